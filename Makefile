@@ -1,0 +1,52 @@
+# Everything but `race` is built without cgo, so that the product and the test
+# cluster share one build cache.
+export CGO_ENABLED := 0
+
+CLUSTER_TOOLS := kube-apiserver etcd cert-manager kube-controller-manager kubectl
+tool = $$(hack/build-tools tools $(1))/$(1)
+
+.PHONY: help
+help: ## List the targets
+	@awk -F ':.*## ' '/^[a-z0-9-]+:.*## / { printf "  %-16s %s\n", $$1, $$2 }' $(MAKEFILE_LIST)
+
+.PHONY: build
+build: ## Build the operator, the broker and gridctl into bin/
+	go build -ldflags '-s -w' -o bin/ ./cmd/...
+
+.PHONY: cluster-tools
+cluster-tools:
+	@hack/build-tools cluster $(CLUSTER_TOOLS) >/dev/null
+
+.PHONY: demo
+demo: cluster-tools ## Watch a grid work in a real cluster on loopback
+	@go run ./test/demo
+
+.PHONY: dev-cluster
+dev-cluster: cluster-tools ## Start that cluster and leave it up
+	@go run ./test/demo -keep
+
+.PHONY: test
+test: cluster-tools ## Run the tests, with a real API server and cert-manager
+	go test -count=1 -p=1 -timeout=30m ./...
+
+.PHONY: race
+race: ## Run the broker's and the client's tests with the race detector (needs a C compiler)
+	CGO_ENABLED=1 go test -race -short -count=1 -timeout=30m ./broker/... ./client/...
+
+.PHONY: fuzz
+fuzz: ## Fuzz the stream parser for FUZZTIME (default 10m)
+	go test ./broker/wire -run '^$$' -fuzz FuzzReader -fuzztime $(or $(FUZZTIME),10m)
+
+.PHONY: lint
+lint: ## Run the linters
+	$(call tool,golangci-lint) run ./...
+	cd hack/cluster && $$(../build-tools tools golangci-lint)/golangci-lint run --config ../../.golangci.yaml ./...
+
+.PHONY: generate
+generate: ## Regenerate the CRDs, the RBAC and the deep copies
+	$(call tool,controller-gen) object crd rbac:roleName=xmppgrid-operator \
+	  paths=./api/... paths=./controllers output:crd:dir=config/crd/bases
+
+.PHONY: check-generated
+check-generated: ## Fail if a generated file or go.mod is stale
+	hack/check-generated

@@ -1,0 +1,51 @@
+// Package admin is the API through which the operator drives a broker, and its client.
+//
+// Both sides know each other by a pinned public key, and not by a CA: nobody who
+// can merely get a certificate from the Grid's issuer can pass as either.
+package admin
+
+import (
+	"crypto/tls"
+	"errors"
+	"fmt"
+
+	"github.com/xmppgrid/xmppgrid/broker/policy"
+)
+
+// The routes of the API.
+const (
+	pathPolicy = "/v1/policy"
+	pathState  = "/v1/state"
+)
+
+// maxPolicySize has room for about 500,000 platforms.
+const maxPolicySize = 256 << 20
+
+// State is what the operator puts in the resources' status.
+type State struct {
+	// Revision is that of the Policy in force, or zero before the first.
+	Revision int64 `json:"revision"`
+	// Floor is the revision of an earlier run, below which nothing is accepted.
+	Floor int64 `json:"floor"`
+	// Stored is false while the Policy is in force but not yet in the store, so
+	// that only what it revokes can be relied on.
+	Stored bool `json:"stored"`
+	// Pending lists, by node, the addresses that wait for an owner's approval.
+	Pending map[string][]string `json:"pending,omitempty"`
+	// Excluded counts, by node, the items that keep allowedLabels from narrowing.
+	Excluded map[string]int64 `json:"excluded,omitempty"`
+}
+
+// ErrStale reports that the broker has a Policy of the same or a later revision.
+var ErrStale = errors.New("the broker has a later policy")
+
+// pinned returns a check that the other side holds the key that pin returns.
+func pinned(who string, pin func() (string, error)) func(tls.ConnectionState) error {
+	return func(state tls.ConnectionState) error {
+		wanted, err := pin()
+		if err == nil && (len(state.PeerCertificates) == 0 || policy.Pin(state.PeerCertificates[0]) != wanted) {
+			err = fmt.Errorf("the certificate does not hold the key of %s", who)
+		}
+		return err
+	}
+}

@@ -1,0 +1,60 @@
+package admin
+
+import (
+	"context"
+	"crypto/tls"
+	"encoding/json"
+	"errors"
+	"net/http"
+
+	"github.com/xmppgrid/xmppgrid/broker/policy"
+)
+
+// Broker is what the API drives. The broker implements it, and so does Client.
+type Broker interface {
+	// Apply returns once the Policy is enforced. With ErrStale it also returns the State.
+	Apply(ctx context.Context, p *policy.Policy) (State, error)
+	State(ctx context.Context) (State, error)
+}
+
+// ServerTLS returns the TLS configuration of the API. It admits only the key that pin returns.
+func ServerTLS(certificate func(*tls.ClientHelloInfo) (*tls.Certificate, error), pin func() (string, error)) *tls.Config {
+	return &tls.Config{
+		MinVersion: tls.VersionTLS13, GetCertificate: certificate, SessionTicketsDisabled: true,
+		ClientAuth: tls.RequireAnyClientCert, VerifyConnection: pinned("the operator", pin),
+	}
+}
+
+// Handler serves the API. Serve it only under ServerTLS.
+func Handler(b Broker) *http.ServeMux {
+	mux := http.NewServeMux()
+	mux.HandleFunc("PUT "+pathPolicy, func(w http.ResponseWriter, r *http.Request) {
+		// A field that this release does not know could be one that restricts access.
+		decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxPolicySize))
+		decoder.DisallowUnknownFields()
+		var p policy.Policy
+		if err := decoder.Decode(&p); err != nil {
+			http.Error(w, "the broker cannot read the policy; is it older than the operator? "+err.Error(), http.StatusBadRequest)
+			return
+		}
+		state, err := b.Apply(r.Context(), &p)
+		respond(w, state, err)
+	})
+	mux.HandleFunc("GET "+pathState, func(w http.ResponseWriter, r *http.Request) {
+		state, err := b.State(r.Context())
+		respond(w, state, err)
+	})
+	return mux
+}
+
+func respond(w http.ResponseWriter, result any, err error) {
+	if err != nil && !errors.Is(err, ErrStale) {
+		http.Error(w, err.Error(), http.StatusServiceUnavailable)
+		return
+	}
+	w.Header().Set("Content-Type", "application/json")
+	if err != nil {
+		w.WriteHeader(http.StatusConflict)
+	}
+	_ = json.NewEncoder(w).Encode(result) // the caller has gone
+}

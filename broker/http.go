@@ -1,0 +1,61 @@
+package broker
+
+import (
+	"context"
+	"crypto/tls"
+	"errors"
+	"log/slog"
+	"net"
+	"net/http"
+	"time"
+)
+
+const (
+	headerTimeout   = 15 * time.Second
+	idleTimeout     = 2 * time.Minute
+	shutdownTimeout = 5 * time.Second
+)
+
+// serveHTTP serves plain HTTP if config is nil.
+func (b *Broker) serveHTTP(listener net.Listener, handler http.Handler, config *tls.Config) {
+	if listener == nil {
+		return
+	}
+	server := &http.Server{
+		Handler: handler, TLSConfig: config, ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: 16 << 10,
+		ErrorLog: slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
+	}
+	b.http = append(b.http, server)
+	b.serving.Go(func() {
+		var err error
+		if config == nil {
+			err = server.Serve(listener)
+		} else {
+			err = server.ServeTLS(listener, "", "")
+		}
+		if !errors.Is(err, http.ErrServerClosed) {
+			slog.Error("an HTTP server has stopped", "address", listener.Addr().String(), "error", err)
+		}
+	})
+}
+
+func (b *Broker) stopHTTP() {
+	ctx, cancel := context.WithTimeout(context.Background(), shutdownTimeout)
+	defer cancel()
+	for _, server := range b.http {
+		if server.Shutdown(ctx) != nil {
+			_ = server.Close() // it only repeats what Shutdown reported
+		}
+	}
+}
+
+func (b *Broker) health() *http.ServeMux {
+	mux := http.NewServeMux()
+	mux.HandleFunc("GET /healthz", func(http.ResponseWriter, *http.Request) {})
+	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
+		if !b.open.Load() {
+			http.Error(w, "waiting for a policy", http.StatusServiceUnavailable)
+		}
+	})
+	return mux
+}

@@ -1,0 +1,93 @@
+package broker_test
+
+import (
+	"slices"
+	"strings"
+	"testing"
+
+	. "github.com/xmppgrid/xmppgrid/internal/brokertest"
+)
+
+func note(to, body string, extra ...string) string {
+	return "<message type='chat' to='" + to + "'><body>" + body + "</body>" + strings.Join(extra, "") + "</message>"
+}
+
+func TestMessagesAreRoutedWithTheSendersRealAddress(t *testing.T) {
+	g := exchange(t)
+	provider, consumer := g.Login("provider"), g.Online("consumer")
+	provider.Send("<message from='%s' to='CONSUMER@grid.EXAMPLE' xmlns:p='a:b' p:x='&apos;'><body>one</body><p:y/></message>", Service)
+	got := consumer.Hears("one")
+	Equal(t, got.Attr("from"), provider.Address)
+	Equal(t, got.Child("a:b", "y") != nil, true)
+	provider.Send(note(consumer.Address, "two"))
+	consumer.Hears("two")
+
+	provider.Send("<iq type='get' id='ask' to='%s'><query xmlns='jabber:iq:version'/></iq>", consumer.Address)
+	Equal(t, consumer.Expect("iq").Attr("from"), provider.Address)
+	consumer.Send("<iq type='result' id='ask' to='%s'/>", provider.Address)
+	Equal(t, provider.Expect("iq").Attr("from"), consumer.Address)
+}
+
+func TestMessagesWaitForAnOfflinePlatformAcrossARestart(t *testing.T) {
+	g := exchange(t)
+	provider := g.Login("provider")
+	provider.Send(note("consumer@grid.example", "one") + note("consumer@grid.example/gone", "two") +
+		"<message type='headline' to='consumer@grid.example'><body>stale</body></message>")
+	Equal(t, Outcome(provider.IQ("get", "consumer@grid.example/gone", "<ping xmlns='urn:xmpp:ping'/>")), "cancel service-unavailable")
+	g.Restart()
+	consumer := g.Login("consumer")
+	Equal(t, consumer.Heard(), "")
+	Equal(t, Attrs(consumer.Available().Hears("one", "two"), "delay", "from"), Domain)
+	Equal(t, consumer.Heard(), "")
+}
+
+func TestOnlyPlatformsThatShareATopicReachEachOther(t *testing.T) {
+	g := exchange(t)
+	g.Topic("elsewhere")
+	g.Grant("provider", "publish t")
+	g.Grant("stranger", "subscribe elsewhere")
+	provider, stranger := g.Login("provider"), g.Online("stranger")
+	var refusals []string
+	for _, to := range []string{stranger.Bare, stranger.Address, "nobody@grid.example"} {
+		provider.Send(note(to, "hello"))
+		refusals = append(refusals, string(provider.Hears("cancel service-unavailable").Inner()))
+	}
+	Equal(t, len(slices.Compact(refusals)), 1)
+	Equal(t, Outcome(provider.IQ("get", stranger.Address, "<ping xmlns='urn:xmpp:ping'/>")), "cancel service-unavailable")
+	Equal(t, stranger.Heard(), "")
+
+	provider.Send(note("consumer@grid.example", "queued"))
+	provider.Sync()
+	g.Grant("consumer", "subscribe elsewhere")
+	Equal(t, g.Online("consumer").Heard(), "")
+}
+
+func TestAReadOnlyPlatformSendsNothingButAnswers(t *testing.T) {
+	g := exchange(t)
+	g.Grant("sensor", "own *", "create *", "readOnly")
+	sensor, provider := g.Online("sensor").Subscribe("t"), g.Online("provider")
+	provider.Publish("t", "a")
+	sensor.Hears("a")
+	for _, request := range []string{
+		Publication("t", "b", Payload("")), PubSub("<create node='new'/>"), PubSub("<retract node='t'><item id='a'/></retract>"), Owner("<purge node='t'/>"),
+	} {
+		Equal(t, sensor.Try("set", request), "auth forbidden")
+	}
+	sensor.Send(note(provider.Bare, "hello"))
+	sensor.Hears("auth forbidden")
+	Equal(t, Outcome(sensor.IQ("get", provider.Address, "<ping xmlns='urn:xmpp:ping'/>")), "auth forbidden")
+
+	provider.Send("<iq type='get' id='asked' to='%s'><ping xmlns='urn:xmpp:ping'/></iq>", sensor.Address)
+	sensor.Expect("iq")
+	sensor.Send("<iq type='result' id='unasked' to='%[1]s'/><iq type='result' id='asked' to='%[1]s'/>", provider.Address)
+	Equal(t, provider.Expect("iq").Attr("id"), "asked")
+}
+
+func TestDirectedPresenceIsWithdrawnOnLeaving(t *testing.T) {
+	g := exchange(t)
+	provider, consumer := g.Login("provider"), g.Login("consumer")
+	provider.Send("<presence to='%s'/>", consumer.Address)
+	Equal(t, consumer.Expect("presence").Attr("from"), provider.Address)
+	provider.Drop()
+	Equal(t, consumer.Expect("presence").Attr("type"), "unavailable")
+}

@@ -1,0 +1,130 @@
+package topics
+
+import (
+	"errors"
+	"time"
+
+	"github.com/xmppgrid/xmppgrid/broker/audit"
+	"github.com/xmppgrid/xmppgrid/broker/label"
+	"github.com/xmppgrid/xmppgrid/broker/policy"
+	"github.com/xmppgrid/xmppgrid/broker/store"
+)
+
+// A mailbox is a log with one subscriber, so what waits for a platform is
+// delivered, confirmed and expired like any other event.
+type mailbox struct {
+	prefix   string
+	capacity int64
+}
+
+var (
+	// messages holds what other platforms sent.
+	messages = mailbox{internal + "messages/", 100_000}
+	// notices holds what the broker has to say about a platform's topics.
+	notices = mailbox{internal + "notices/", 100_000}
+)
+
+const mailboxRetention = 7 * 24 * time.Hour
+
+func (m mailbox) of(platform string) string { return m.prefix + platform }
+
+func (c *change) post(m mailbox, platform string, e *store.Event) error {
+	t, err := c.TopicAt(m.of(platform))
+	if errors.Is(err, store.ErrNoTopic) {
+		t = &store.Topic{Node: m.of(platform), Config: policy.TopicConfig{Retention: mailboxRetention}}
+		err = c.SaveTopic(t)
+	}
+	if err != nil {
+		return err
+	}
+	switch subs, err := c.SubscriptionsOf(platform, t.ID); {
+	case err != nil:
+		return err
+	case len(subs) == 0:
+		if err := c.SaveSubscription(store.Subscription{Topic: t.ID, Address: platform, Platform: platform, Since: t.Head}); err != nil {
+			return err
+		}
+	case t.Head-subs[0].Confirmed < m.capacity:
+	case m == notices: // the change that caused it must still happen
+		c.effects = append(c.effects, audit.Event{Action: "notify", Platform: platform, Topic: e.Origin, Refused: string(MailboxFull)})
+		return nil
+	default:
+		return policy.Refuse(MailboxFull, "the recipient has the limit of %d messages waiting", m.capacity)
+	}
+	return c.Append(&store.Append{Topic: t.ID, Events: []*store.Event{e}})
+}
+
+func (c *change) notify(platform string, kind store.Kind, node, address string) error {
+	e := newEvent(kind, "")
+	e.Origin, e.Item = node, address
+	return c.post(notices, platform, e)
+}
+
+// Message is a stanza from one platform to another.
+type Message struct {
+	From, To string
+	Label    label.ID
+	// Stanza lacks its end tag.
+	Stanza []byte
+}
+
+// Permit says whether a stanza with the label may go from one platform to another now.
+func (s *Service) Permit(from, to string, id label.ID) error {
+	rules := s.Rules()
+	sender, recipient := rules.Member(from), rules.Member(to)
+	return rules.DecideMessage(sender, recipient, id, s.related(rules, sender, recipient)).Err()
+}
+
+func (s *Service) related(rules *policy.Rules, a, b *policy.Member) bool {
+	if a == nil || b == nil {
+		return false
+	}
+	uses := func(m *policy.Member, t *topic) bool {
+		access := s.accessTo(rules, m.JID, t)
+		return access.topic != nil && rules.Uses(m, access.topic, access.held)
+	}
+	s.mu.RLock()
+	defer s.mu.RUnlock()
+	for node, t := range s.byNode {
+		if !isInternal(node) && uses(a, t) && uses(b, t) {
+			return true
+		}
+	}
+	return false
+}
+
+// Post stores a permitted message until its recipient has confirmed it.
+func (s *Service) Post(m Message) error {
+	e := newEvent(store.Message, m.From)
+	e.Label, e.Payload = m.Label, m.Stanza
+	return s.change(func(c *change) error {
+		if c.rules.Member(m.To) == nil {
+			return c.rules.DecideMessage(c.rules.Member(m.From), nil, m.Label, false).Err()
+		}
+		return c.post(messages, m.To, e)
+	})
+}
+
+// admitMail checks an event of a mailbox as it is sent, and fills in its Delivery.
+func (s *Service) admitMail(recipient *policy.Member, d *Delivery) bool {
+	d.Topic, d.Address = nil, recipient.JID
+	switch d.Kind {
+	case store.Message:
+		return s.Permit(d.Publisher, recipient.JID, d.Label) == nil
+	case store.TopicDeleted, store.Unsubscribed:
+		d.Address = d.Item
+		return true
+	}
+	a := s.accessTo(d.Rules, recipient.JID, s.topicAt(d.Origin))
+	d.Topic = a.topic
+	switch d.Kind {
+	case store.Requested:
+		return a.may(policy.Moderate)
+	case store.Subscribed:
+		d.Address = d.Item
+		return a.may(policy.Read)
+	default:
+		d.Delayed = true
+		return a.may(policy.Read) && d.Rules.Visible(recipient, a.topic).Has(d.Label)
+	}
+}

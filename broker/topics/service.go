@@ -1,0 +1,185 @@
+// Package topics publishes, subscribes, queries and delivers, under a Policy and
+// over a store. It knows no wire protocol: every way into the broker calls a
+// Service, and every way out reads a Feed.
+//
+// Platforms are named by their normalised bare JID. A request that is turned
+// down fails with a *policy.Refusal; any other error means the store failed.
+package topics
+
+import (
+	"context"
+	"errors"
+	"strings"
+	"sync"
+	"sync/atomic"
+
+	"github.com/xmppgrid/xmppgrid/broker/audit"
+	"github.com/xmppgrid/xmppgrid/broker/policy"
+	"github.com/xmppgrid/xmppgrid/broker/store"
+)
+
+// The reasons for refusing a request that access is not at fault for.
+const (
+	Exists             policy.Reason = "exists"
+	Invalid            policy.Reason = "invalid"
+	InvalidPayload     policy.Reason = "invalid-payload"
+	PayloadRequired    policy.Reason = "payload-required"
+	ItemRequired       policy.Reason = "item-required"
+	ItemForbidden      policy.Reason = "item-forbidden"
+	NotPersistent      policy.Reason = "not-persistent"
+	NotSubscribed      policy.Reason = "not-subscribed"
+	Pending            policy.Reason = "pending"
+	Duplicate          policy.Reason = "duplicate"
+	TooFast            policy.Reason = "too-fast"
+	TooManyTopics      policy.Reason = "too-many-topics"
+	TooManySubscribers policy.Reason = "too-many-subscriptions"
+	MailboxFull        policy.Reason = "mailbox-full"
+	// Unavailable is the audit log's word for a failure of the store.
+	Unavailable policy.Reason = "store-unavailable"
+)
+
+// MaxIDLength bounds node and item IDs, in bytes, as RFC 7622 does a resource.
+const MaxIDLength = 1023
+
+// internal starts the nodes and addresses that the broker makes for itself. XML
+// cannot carry it, so no platform can name one.
+const internal = "\x01"
+
+func isInternal(name string) bool { return strings.Contains(name, internal) }
+
+// Service is the topics of one Grid.
+//
+// Locks are taken in this order: applyMu, syncMu, Feed.mu, mu, topic.mu.
+type Service struct {
+	store *store.Store
+	audit *audit.Log
+	rules atomic.Pointer[policy.Rules]
+	// epoch rises with every change that could take access away.
+	epoch atomic.Uint64
+
+	applyMu sync.Mutex
+	applied applied
+
+	syncMu     sync.Mutex
+	lastChange int64
+
+	mu     sync.RWMutex
+	byNode map[string]*topic
+	byID   map[int64]*topic
+	feeds  map[string]map[*Feed]struct{} // by platform
+
+	cursors     cursors
+	limiters    sync.Map // platform -> *rate.Limiter
+	recentBytes atomic.Int64
+
+	stop    context.CancelFunc
+	running sync.WaitGroup
+}
+
+// New loads the topics of a store. enforce is called with each new set of rules,
+// and returns when no connection that they forbid is left. The Service answers
+// requests once a Policy has been applied.
+func New(db *store.Store, log *audit.Log, enforce func(*policy.Rules)) (*Service, error) {
+	s := &Service{
+		store: db, audit: log,
+		applied: applied{enforce: enforce, ended: map[string]bool{}},
+		byNode:  map[string]*topic{}, byID: map[int64]*topic{}, feeds: map[string]map[*Feed]struct{}{},
+		cursors: cursors{unsaved: map[cursorKey]int64{}},
+	}
+	db.OnAppend = s.appended
+	var err error
+	if s.applied.floor, err = db.PolicyRevision(); err != nil {
+		return nil, err
+	}
+	if err := s.reload(); err != nil {
+		return nil, err
+	}
+	ctx, stop := context.WithCancel(context.Background())
+	s.stop = stop
+	s.startChores(ctx)
+	return s, nil
+}
+
+// Close stops the housekeeping and saves the cursors. Feeds must be closed first.
+func (s *Service) Close() error {
+	s.stop()
+	s.running.Wait()
+	return s.saveCursors()
+}
+
+// Rules returns the rules in force, or nil before the first Policy.
+func (s *Service) Rules() *policy.Rules { return s.rules.Load() }
+
+// Epoch returns a number that changes whenever access may have been taken away.
+// What was read under one Epoch is safe to send while it lasts.
+func (s *Service) Epoch() uint64 { return s.epoch.Load() }
+
+// Audit records how an action ended. err is nil if it succeeded.
+func (s *Service) Audit(e audit.Event, err error) {
+	if refusal, ok := errors.AsType[*policy.Refusal](err); ok {
+		e.Refused, e.Detail = string(refusal.Reason), refusal.Cause()
+	} else if err != nil {
+		e.Refused, e.Detail = string(Unavailable), err.Error()
+	}
+	s.audit.Record(e)
+}
+
+// resolve returns a stored topic as the rules have it, or nil if it is closed.
+func resolve(rules *policy.Rules, stored *store.Topic) *policy.Topic {
+	if declared := rules.Declared(stored.Node); declared != nil {
+		t := *declared
+		// Narrowing these can be refused, so it takes effect through the store.
+		t.AllowedLabels = stored.Config.AllowedLabels
+		return &t
+	}
+	if stored.Declared || isInternal(stored.Node) {
+		return nil
+	}
+	return &policy.Topic{Node: stored.Node, TopicConfig: stored.Config}
+}
+
+// access is one platform's view of one topic, under one set of rules.
+type access struct {
+	rules  *policy.Rules
+	member *policy.Member
+	stored *store.Topic
+	topic  *policy.Topic
+	held   policy.Affiliation
+}
+
+func (s *Service) accessTo(rules *policy.Rules, platform string, t *topic) access {
+	a := access{rules: rules, member: rules.Member(platform)}
+	if t != nil {
+		a.stored, a.held = t.standing(platform)
+		a.topic = resolve(rules, a.stored)
+	}
+	return a
+}
+
+// decide makes a missing topic look like a hidden one, also to a platform that
+// has no grant.
+func (a access) decide(action policy.Action, node string) policy.Decision {
+	if a.topic == nil && a.member != nil {
+		return policy.Decision{Refusal: policy.Missing(node, "")}
+	}
+	return a.rules.Decide(a.member, action, a.topic, a.held)
+}
+
+func (a access) may(action policy.Action) bool {
+	return a.topic != nil && a.rules.Decide(a.member, action, a.topic, a.held).Allowed()
+}
+
+// authorize decides from the cache, for requests that change nothing but the log.
+func (s *Service) authorize(platform, node string, action policy.Action) (access, error) {
+	a := s.accessTo(s.Rules(), platform, s.topicAt(node))
+	return a, a.decide(action, node).Err()
+}
+
+// inspect authorizes a request to look at a topic, which is audited only if it is refused.
+func (s *Service) inspect(platform, node string, action policy.Action) (access, error) {
+	a, err := s.authorize(platform, node, action)
+	if err != nil {
+		s.Audit(audit.Event{Action: string(action), Platform: platform, Topic: node}, err)
+	}
+	return a, err
+}

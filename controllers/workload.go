@@ -1,0 +1,95 @@
+package controllers
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"strings"
+
+	appsv1 "k8s.io/api/apps/v1"
+	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/types"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/xmppgrid/xmppgrid/api/v1alpha1"
+	"github.com/xmppgrid/xmppgrid/controllers/compile"
+	"github.com/xmppgrid/xmppgrid/controllers/resources"
+)
+
+// ensureWorkload keeps existing brokers up to date in any case, but makes the
+// first ones only if mayStart is set.
+func (r gridReconciler) ensureWorkload(ctx context.Context, grid *v1alpha1.Grid, mayStart bool) error {
+	if grid.Spec.Suspend {
+		return nil
+	}
+	var err error
+	for _, object := range []client.Object{
+		resources.Service(grid), resources.HeadlessService(grid), resources.NetworkPolicy(grid, r.Namespace), resources.DisruptionBudget(grid),
+	} {
+		_, objectErr := ensure(ctx, r.operator, grid, object)
+		err = cmp.Or(err, objectErr)
+	}
+	set := resources.StatefulSet(grid, r.BrokerImage)
+	if !mayStart && !grid.Status.Served && r.Get(ctx, client.ObjectKeyFromObject(set), new(appsv1.StatefulSet)) != nil {
+		return err
+	}
+	set, setErr := ensure(ctx, r.operator, grid, set)
+	if err = cmp.Or(err, setErr); err != nil {
+		return err
+	}
+	return cmp.Or(r.growClaim(ctx, grid), r.rolledOut(ctx, grid, set))
+}
+
+// growClaim resizes the claim itself, since a StatefulSet's template cannot change.
+func (r gridReconciler) growClaim(ctx context.Context, grid *v1alpha1.Grid) error {
+	var claim corev1.PersistentVolumeClaim
+	if err := r.Get(ctx, types.NamespacedName{Namespace: grid.Namespace, Name: resources.ClaimName(grid.Name)}, &claim); err != nil {
+		return client.IgnoreNotFound(err)
+	}
+	size := resources.VolumeSize(grid)
+	if claim.Status.Phase != corev1.ClaimBound || size.Cmp(*claim.Spec.Resources.Requests.Storage()) <= 0 {
+		return nil
+	}
+	claim.Spec.Resources.Requests[corev1.ResourceStorage] = size
+	err := r.Update(ctx, &claim)
+	if apierrors.IsForbidden(err) || apierrors.IsInvalid(err) {
+		return compile.Fault("VolumeCannotGrow", "spec.storage.volume.size", "%s; set allowVolumeExpansion on its StorageClass", err)
+	}
+	return err
+}
+
+func (r gridReconciler) rolledOut(ctx context.Context, grid *v1alpha1.Grid, set *appsv1.StatefulSet) error {
+	wanted, status := *set.Spec.Replicas, set.Status
+	if status.ObservedGeneration == set.Generation && status.UpdatedReplicas == wanted && status.ReadyReplicas == wanted && status.Replicas == wanted {
+		return nil
+	}
+	pods, err := r.brokerPods(ctx, client.ObjectKeyFromObject(grid))
+	if err != nil {
+		return err
+	}
+	why := ""
+	for i := range pods {
+		why = cmp.Or(why, trouble(&pods[i]))
+	}
+	return compile.Waiting("RollingOut", "", "%d of %d brokers are up to date and ready%s", min(status.UpdatedReplicas, status.ReadyReplicas), wanted, why)
+}
+
+// trouble says what keeps a pod from running, if anything does.
+func trouble(pod *corev1.Pod) string {
+	for _, condition := range pod.Status.Conditions {
+		if condition.Type == corev1.PodScheduled && condition.Status == corev1.ConditionFalse {
+			return fmt.Sprintf("; pod %q cannot be scheduled: %s", pod.Name, condition.Message)
+		}
+	}
+	for _, container := range pod.Status.ContainerStatuses {
+		if last := cmp.Or(container.State.Terminated, container.LastTerminationState.Terminated); last != nil && last.ExitCode != 0 && !container.Ready {
+			lines := strings.Split(strings.TrimSpace(last.Message), "\n")
+			return fmt.Sprintf("; pod %q has failed: %s", pod.Name, cmp.Or(lines[len(lines)-1], last.Reason))
+		}
+		if waiting := container.State.Waiting; waiting != nil && waiting.Message != "" {
+			return fmt.Sprintf("; pod %q: %s", pod.Name, waiting.Message)
+		}
+	}
+	return ""
+}

@@ -1,0 +1,68 @@
+package cli
+
+import (
+	"cmp"
+	"context"
+	"fmt"
+	"io"
+	"net"
+	"net/http"
+	"slices"
+	"strconv"
+
+	corev1 "k8s.io/api/core/v1"
+	corev1client "k8s.io/client-go/kubernetes/typed/core/v1"
+	"k8s.io/client-go/tools/portforward"
+	"k8s.io/client-go/transport/spdy"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	"github.com/xmppgrid/xmppgrid/controllers/resources"
+)
+
+// brokers returns the running pods of a Grid, and fails if there is none.
+func (k *cluster) brokers(ctx context.Context, grid string) ([]corev1.Pod, error) {
+	var pods corev1.PodList
+	if err := k.api.List(ctx, &pods, client.InNamespace(k.namespace), client.MatchingLabels(resources.PodLabels(grid))); err != nil {
+		return nil, err
+	}
+	running := slices.DeleteFunc(pods.Items, func(pod corev1.Pod) bool {
+		return pod.Status.Phase != corev1.PodRunning || pod.DeletionTimestamp != nil
+	})
+	if len(running) == 0 {
+		return nil, fmt.Errorf("no broker of Grid %q is running; see kubectl get grid %[1]s", grid)
+	}
+	return running, nil
+}
+
+// reach returns an address at which a pod's port can be reached until stop is called.
+func (k *cluster) reach(ctx context.Context, pod *corev1.Pod, port int) (address string, stop func(), err error) {
+	if k.direct {
+		return net.JoinHostPort(pod.Status.PodIP, strconv.Itoa(port)), func() {}, nil
+	}
+	core, err := corev1client.NewForConfig(k.config)
+	if err != nil {
+		return "", nil, err
+	}
+	transport, upgrader, err := spdy.RoundTripperFor(k.config)
+	if err != nil {
+		return "", nil, err
+	}
+	url := core.RESTClient().Post().Namespace(pod.Namespace).Resource("pods").Name(pod.Name).SubResource("portforward").URL()
+	ctx, cancel := context.WithCancel(ctx)
+	ready, ended := make(chan struct{}), make(chan error, 1)
+	forwarder, err := portforward.NewOnAddresses(spdy.NewDialer(upgrader, &http.Client{Transport: transport}, http.MethodPost, url),
+		[]string{"127.0.0.1"}, []string{":" + strconv.Itoa(port)}, ctx.Done(), ready, io.Discard, io.Discard)
+	if err != nil {
+		cancel()
+		return "", nil, err
+	}
+	go func() { ended <- forwarder.ForwardPorts() }()
+	select {
+	case err := <-ended:
+		cancel()
+		return "", nil, fmt.Errorf("forwarding a port to pod %q: %w", pod.Name, cmp.Or(err, ctx.Err()))
+	case <-ready:
+	}
+	ports, _ := forwarder.GetPorts() // it fails only before it is ready
+	return net.JoinHostPort("127.0.0.1", strconv.Itoa(int(ports[0].Local))), func() { cancel(); <-ended }, nil
+}
