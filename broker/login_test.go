@@ -202,6 +202,8 @@ func TestSCRAMWorksWithEachHashAndChannelBinding(t *testing.T) {
 	}
 	_, outcome, _ := logInWithSCRAM(g.Dial().StartTLS(nil), "SCRAM-SHA-256-PLUS", "consumer", "correct horse", bindingOf(g.Dial().StartTLS(nil), "tls-exporter"))
 	Equal(t, outcome, "not-authorized")
+	_, outcome, _ = logInWithSCRAM(g.Dial().StartTLS(nil), "SCRAM-SHA-256-PLUS", "consumer", "correct horse", scram.NewTLSUniqueBinding(make([]byte, 32)))
+	Equal(t, outcome, "not-authorized")
 }
 
 func TestAnUnknownNameLooksLikeAWrongPassword(t *testing.T) {

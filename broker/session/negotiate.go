@@ -2,7 +2,6 @@ package session
 
 import (
 	"crypto/rand"
-	"crypto/tls"
 	"errors"
 	"io"
 	"net"
@@ -107,7 +106,7 @@ func (s *Server) secure(t *transport) error {
 	if err != nil {
 		return err
 	}
-	err = t.handshake(tls.Server(t.conn, s.options.TLS))
+	err = t.acceptTLS(s.options.TLS)
 	if _, broken := errors.AsType[net.Error](err); err != nil && !broken && !errors.Is(err, io.EOF) {
 		s.record(audit.Event{Action: "login", Remote: t.remote()}, policy.Refuse("tls", "%s", err))
 	}
@@ -214,6 +213,7 @@ func (s *Server) admit(t *transport) error {
 	if !s.lobby.leave(t) {
 		return t.dismissed.Load()
 	}
+	t.recording = recording{}
 	t.setDeadline(time.Time{})
 	return nil
 }

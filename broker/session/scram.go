@@ -99,7 +99,13 @@ func (s *Server) scramConversation(t *transport, mechanism, first string, proved
 		return nil, err
 	}
 	plus := strings.HasSuffix(mechanism, "-PLUS")
-	for _, binding := range s.channelBindings(t) {
+	bindings := s.channelBindings(t)
+	if state := t.tls.ConnectionState(); state.Version == tls.VersionTLS13 && strings.HasPrefix(first, "p=tls-unique,") {
+		if finished := t.recording.finished(state.CipherSuite); finished != nil {
+			bindings = append(bindings, scram.NewTLSUniqueBinding(finished))
+		}
+	}
+	for _, binding := range bindings {
 		switch {
 		case !plus && !strings.HasPrefix(first, "p="):
 			// Knowing of a binding makes it refuse the flag "y" as a downgrade (RFC 5802 §6).

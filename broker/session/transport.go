@@ -36,6 +36,7 @@ type transport struct {
 	opened bool
 	// handshaking is set while nothing but TLS may be written.
 	handshaking bool
+	recording   recording
 	dismissed   atomic.Pointer[wire.StreamError]
 	// done is closed when the reader of a session has left the transport.
 	done chan struct{}
@@ -57,15 +58,29 @@ func (t *transport) use(conn net.Conn) {
 type replayed struct {
 	net.Conn
 	first []byte
+	// recording, if set, gets what is read.
+	recording *recording
 }
 
-func (r *replayed) Read(p []byte) (int, error) {
-	if len(r.first) == 0 {
-		return r.Conn.Read(p)
+func (r *replayed) Read(p []byte) (n int, err error) {
+	if n = copy(p, r.first); n > 0 {
+		r.first = r.first[n:]
+	} else {
+		n, err = r.Conn.Read(p)
 	}
-	n := copy(p, r.first)
-	r.first = r.first[n:]
-	return n, nil
+	if r.recording != nil && len(r.recording.records) < maxRecording {
+		r.recording.records = append(r.recording.records, p[:n]...)
+	}
+	return n, err
+}
+
+// acceptTLS runs the server's side of a handshake, after startsWithTLS.
+func (t *transport) acceptTLS(config *tls.Config) error {
+	conn, _ := t.conn.(*replayed)
+	config = config.Clone()
+	conn.recording, config.KeyLogWriter = &t.recording, &t.recording
+	defer func() { conn.recording = nil }()
+	return t.handshake(tls.Server(conn, config))
 }
 
 // startsWithTLS waits for the first byte, and puts it back.
@@ -74,7 +89,7 @@ func (t *transport) startsWithTLS() (bool, error) {
 	if _, err := io.ReadFull(t.raw, first); err != nil {
 		return false, err
 	}
-	t.use(&replayed{t.raw, first})
+	t.use(&replayed{Conn: t.raw, first: first})
 	return first[0] == tlsHandshakeRecord, nil
 }
 
