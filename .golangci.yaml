@@ -41,6 +41,7 @@ linters:
           allow:
             - github.com/xmppgrid/xmppgrid/broker/admin
             - github.com/xmppgrid/xmppgrid/broker/label
+            - github.com/xmppgrid/xmppgrid/broker/netfault
             - github.com/xmppgrid/xmppgrid/broker/payload
             - github.com/xmppgrid/xmppgrid/broker/policy
           deny:

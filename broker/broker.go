@@ -17,6 +17,7 @@ import (
 	"github.com/xmppgrid/xmppgrid/broker/admin"
 	"github.com/xmppgrid/xmppgrid/broker/audit"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
+	"github.com/xmppgrid/xmppgrid/broker/secevent"
 	"github.com/xmppgrid/xmppgrid/broker/session"
 	"github.com/xmppgrid/xmppgrid/broker/store"
 	"github.com/xmppgrid/xmppgrid/broker/topics"
@@ -37,8 +38,8 @@ type Config struct {
 	Audit io.Writer
 
 	// The broker closes the listeners when it stops.
-	Clients       []net.Listener
-	Admin, Health net.Listener
+	Clients                     []net.Listener
+	Peers, HTTPS, Admin, Health net.Listener
 	// Activity must be on loopback.
 	Activity net.Listener
 
@@ -47,6 +48,8 @@ type Config struct {
 	LoginTimeout  time.Duration
 	ResumeTimeout time.Duration
 	MaxLoggingIn  int
+	// Resolver finds peers. If it is nil, the system's does.
+	Resolver *net.Resolver
 }
 
 // Broker is a running broker.
@@ -56,11 +59,13 @@ type Broker struct {
 	audit    *audit.Log
 	topics   *topics.Service
 	sessions *session.Server
+	tokens   *secevent.Service
 
 	// open is set while platforms are served.
 	open     atomic.Bool
 	opening  sync.Once
 	fallback *time.Timer
+	httpMu   sync.Mutex
 	http     []*http.Server
 	serving  sync.WaitGroup
 }
@@ -85,10 +90,12 @@ func Start(ctx context.Context, config Config) (*Broker, error) {
 	}
 	b.sessions = session.NewServer(b.topics, session.Options{
 		TLS:           b.platformTLS("xmpp-client", "xmpp-server"),
+		Resolver:      config.Resolver,
 		LoginTimeout:  cmp.Or(config.LoginTimeout, 15*time.Second),
 		ResumeTimeout: cmp.Or(config.ResumeTimeout, 2*time.Minute),
 		MaxLoggingIn:  cmp.Or(config.MaxLoggingIn, 2048),
 	})
+	b.tokens = secevent.New(b.topics, b.store)
 	b.fallback = time.AfterFunc(cmp.Or(config.PolicyWait, 30*time.Second), b.applyStored)
 	b.serveHTTP(config.Admin, admin.Handler(b), admin.ServerTLS(b.certificate, config.AdminKey))
 	b.serveHTTP(config.Activity, admin.ActivityHandler(b.Activity), nil)
@@ -113,7 +120,10 @@ func (b *Broker) platformTLS(protocols ...string) *tls.Config {
 	}
 }
 
-func (b *Broker) enforce(rules *policy.Rules) { b.sessions.Enforce(rules) }
+func (b *Broker) enforce(rules *policy.Rules) {
+	b.sessions.Enforce(rules)
+	b.tokens.Enforce(rules)
+}
 
 // applyStored keeps the grid running while the operator is down.
 func (b *Broker) applyStored() {
@@ -139,12 +149,16 @@ func (b *Broker) openToPlatforms() {
 		for _, listener := range b.config.Clients {
 			b.serving.Go(func() { b.sessions.ServeClients(listener) })
 		}
+		if b.config.Peers != nil {
+			b.serving.Go(func() { b.sessions.ServePeers(b.config.Peers) })
+		}
+		b.serveHTTP(limited(b.config.HTTPS), b.tokens.Handler(), b.platformTLS("h2", "http/1.1"))
 		b.open.Store(true)
 	})
 }
 
 func (b *Broker) closeListeners() {
-	for _, listener := range append([]net.Listener{b.config.Admin, b.config.Health, b.config.Activity}, b.config.Clients...) {
+	for _, listener := range append([]net.Listener{b.config.Peers, b.config.HTTPS, b.config.Admin, b.config.Health, b.config.Activity}, b.config.Clients...) {
 		if listener != nil {
 			_ = listener.Close() // its server may have closed it
 		}
@@ -161,6 +175,7 @@ func (b *Broker) Close() error {
 	b.closeListeners()
 	b.serving.Wait()
 	b.sessions.Shutdown()
+	b.tokens.Close()
 	err := errors.Join(b.topics.Close(), b.store.Close())
 	b.audit.Close()
 	return err

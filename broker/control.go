@@ -40,7 +40,10 @@ func (b *Broker) Apply(ctx context.Context, p *policy.Policy) (admin.State, erro
 // State implements admin.Broker.
 func (b *Broker) State(context.Context) (admin.State, error) {
 	report, err := b.topics.Report()
-	return admin.State{Revision: report.Revision, Floor: report.Floor, Stored: report.Stored, Pending: report.Pending, Excluded: report.Excluded}, err
+	return admin.State{
+		Revision: report.Revision, Floor: report.Floor, Stored: report.Stored, Pending: report.Pending, Excluded: report.Excluded,
+		Receivers: b.tokens.Failing(), Peers: b.sessions.Peers(), Chains: b.chainStates(),
+	}, err
 }
 
 // Activity says who is connected and who is behind.
@@ -54,4 +57,27 @@ func (b *Broker) Activity() (admin.Activity, error) {
 		activity.Backlogs = append(activity.Backlogs, admin.Backlog{Topic: backlog.Node, Subscriber: backlog.Address, Events: backlog.Events})
 	}
 	return activity, err
+}
+
+// chainStates returns the state of each declared chain, by the node that repeats.
+func (b *Broker) chainStates() map[string][]admin.Chain {
+	rules, states := b.topics.Rules(), map[string][]admin.Chain{}
+	if rules == nil {
+		return nil
+	}
+	for _, chain := range b.topics.Chains() {
+		state := admin.Chain{Source: chain.Source}
+		switch {
+		case chain.Creator != "":
+			continue
+		case rules.PeerService(chain.Source.Service) != nil:
+			state.Trouble = b.sessions.SourceTrouble(chain)
+		case chain.Source.Service != rules.Service:
+			state.Trouble = chain.Source.Service + " is not the service of this Grid or of one of its peers"
+		case !b.topics.May(policy.ChainReader, chain.Source.Node, policy.Read):
+			state.Trouble = fmt.Sprintf("waiting for topic %q in this Grid", chain.Source.Node)
+		}
+		states[chain.Node] = append(states[chain.Node], state)
+	}
+	return states
 }

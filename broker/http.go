@@ -8,6 +8,8 @@ import (
 	"net"
 	"net/http"
 	"time"
+
+	"golang.org/x/net/netutil"
 )
 
 const (
@@ -15,6 +17,16 @@ const (
 	idleTimeout     = 2 * time.Minute
 	shutdownTimeout = 5 * time.Second
 )
+
+// maxHTTPSConnections bounds the connections of transmitters. More wait to be accepted.
+const maxHTTPSConnections = 8192
+
+func limited(listener net.Listener) net.Listener {
+	if listener == nil {
+		return nil
+	}
+	return netutil.LimitListener(listener, maxHTTPSConnections)
+}
 
 // serveHTTP serves plain HTTP if config is nil.
 func (b *Broker) serveHTTP(listener net.Listener, handler http.Handler, config *tls.Config) {
@@ -25,7 +37,9 @@ func (b *Broker) serveHTTP(listener net.Listener, handler http.Handler, config *
 		Handler: handler, TLSConfig: config, ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: 16 << 10,
 		ErrorLog: slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
 	}
+	b.httpMu.Lock()
 	b.http = append(b.http, server)
+	b.httpMu.Unlock()
 	b.serving.Go(func() {
 		var err error
 		if config == nil {
@@ -42,7 +56,10 @@ func (b *Broker) serveHTTP(listener net.Listener, handler http.Handler, config *
 func (b *Broker) stopHTTP() {
 	ctx, cancel := context.WithTimeout(context.Background(), shutdownTimeout)
 	defer cancel()
-	for _, server := range b.http {
+	b.httpMu.Lock()
+	servers := b.http
+	b.httpMu.Unlock()
+	for _, server := range servers {
 		if server.Shutdown(ctx) != nil {
 			_ = server.Close() // it only repeats what Shutdown reported
 		}

@@ -27,9 +27,9 @@ import (
 const loginTimeout = 15 * time.Second
 
 type settings struct {
-	files                      fs.FS
-	where                      string
-	address, password, service string
+	files             fs.FS
+	where             string
+	address, password string
 }
 
 type credentials struct {
@@ -46,7 +46,7 @@ func (s settings) load() (credentials, error) {
 		return data
 	}
 	text := func(name string) string { return strings.Trim(string(read(name)), " \t\r\n\uFEFF") }
-	c := credentials{address: s.address, service: cmp.Or(s.service, text("service")), tls: &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: x509.NewCertPool()}}
+	c := credentials{address: s.address, service: text("service"), tls: &tls.Config{MinVersion: tls.VersionTLS12, RootCAs: x509.NewCertPool()}}
 	if c.address == "" {
 		c.address = text("address")
 	}
@@ -139,5 +139,6 @@ func dial(ctx context.Context, s settings) (*conn, error) {
 	// The grid sends nothing unasked to a new resource, so mellium has read no further.
 	reader := wire.NewReader(session.Conn(), maxStanzaSize)
 	reader.Resume(wire.NSClient)
+	reader.AllowEnvelope()
 	return &conn{Conn: session.Conn(), raw: raw, reader: reader, jid: c.jid.Bare().String(), service: c.service}, nil
 }

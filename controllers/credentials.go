@@ -23,7 +23,7 @@ import (
 
 func (o *operator) provideCredentials(ctx context.Context, grant *v1alpha1.PlatformGrant, s standing) error {
 	var grid v1alpha1.Grid
-	if err := o.Get(ctx, gridOf(grant), &grid); err != nil {
+	if err := o.Get(ctx, gridOf(grant), &grid); err != nil || compile.IsRemote(&grid, grant) {
 		return err
 	}
 	deliveryErr := o.checkDelivery(ctx, grant)
@@ -32,13 +32,13 @@ func (o *operator) provideCredentials(ctx context.Context, grant *v1alpha1.Platf
 		if object.GetNamespace() != grant.Namespace {
 			return mounted && object.GetNamespace() == grant.Spec.Credentials.DeliverTo && deliveryErr == nil
 		}
-		return mounted || compile.IssuesCertificate(grant) && object.GetName() == resources.IssuedName(grant)
+		return mounted || compile.IssuesCertificate(&grid, grant) && object.GetName() == resources.IssuedName(grant)
 	})
 	if err != nil {
 		return err
 	}
 	var issued *corev1.Secret
-	if compile.IssuesCertificate(grant) {
+	if compile.IssuesCertificate(&grid, grant) {
 		if issued, err = o.issue(ctx, &grid, grant, s); err != nil {
 			return err
 		}
@@ -50,6 +50,7 @@ func (o *operator) provideCredentials(ctx context.Context, grant *v1alpha1.Platf
 	if _, err := ensure(ctx, o, grant, clone(secret)); err != nil {
 		return err
 	}
+	grant.Status.SecretName = secret.Name
 	if to := grant.Spec.Credentials.DeliverTo; deliveryErr == nil && to != "" && to != grant.Namespace {
 		secret.Namespace = to
 		_, deliveryErr = ensure(ctx, o, nil, secret)

@@ -14,14 +14,13 @@ import (
 
 	"github.com/xmppgrid/xmppgrid/api/v1alpha1"
 	"github.com/xmppgrid/xmppgrid/controllers/compile"
-	"github.com/xmppgrid/xmppgrid/controllers/resources"
 )
 
 func setupGrants(mgr manager.Manager, o *operator) error {
 	m := &member[*v1alpha1.PlatformGrant]{
 		operator: o, kind: compile.Grant, empty: &v1alpha1.PlatformGrant{},
 		status: func(g *v1alpha1.PlatformGrant) *v1alpha1.Status { return &g.Status.Status },
-		act:    o.reconcileGrant, finish: reportRevocation, gone: o.removeStrays,
+		act:    o.reconcileGrant, finish: reportGrant, gone: o.removeStrays,
 	}
 	c, err := m.builder(mgr).
 		Watches(&corev1.Secret{}, handler.EnqueueRequestsFromMapFunc(toGrant)).
@@ -55,10 +54,12 @@ func (o *operator) reconcileGrant(ctx context.Context, grant *v1alpha1.PlatformG
 	if err := o.provideCredentials(ctx, grant, s); err != nil {
 		return outcome{}, err
 	}
-	grant.Status.SecretName = resources.CredentialsName(grant)
 	ready := outcome{"Granted", "the broker enforces the grant"}
 	if s.Note != "" {
 		ready.message += "; no Topic declares " + s.Note
+	}
+	if why := s.state.Receivers[s.Name]; why != "" {
+		ready.message += "; its receiver is failing: " + why
 	}
 	return ready, nil
 }
@@ -75,10 +76,17 @@ func (o *operator) withdraw(ctx context.Context, grant *v1alpha1.PlatformGrant, 
 	return outcome{s.Ended.Reason, "the platform is shut out: " + s.Ended.Message}, asError(s.Problem)
 }
 
-func reportRevocation(grant *v1alpha1.PlatformGrant, s standing, confirmed bool) {
+func reportGrant(grant *v1alpha1.PlatformGrant, s standing, confirmed bool) {
 	status := &grant.Status
 	if confirmed {
 		status.PublicKey = s.Key
+	}
+	if why := s.state.Receivers[s.Name]; grant.Spec.Receiver == nil || s.Ended.Exists() {
+		meta.RemoveStatusCondition(&status.Conditions, v1alpha1.ConditionReceiverFailing)
+	} else if why != "" {
+		setCondition(&status.Status, v1alpha1.ConditionReceiverFailing, true, "PushFailed", why+"; its events are kept and retried")
+	} else {
+		setCondition(&status.Status, v1alpha1.ConditionReceiverFailing, false, "NoFailure", "")
 	}
 	switch {
 	case !s.Ended.Exists():

@@ -3,6 +3,7 @@ package controllers
 import (
 	"cmp"
 	"context"
+	"fmt"
 
 	certmanager "github.com/cert-manager/cert-manager/pkg/apis/certmanager/v1"
 	appsv1 "k8s.io/api/apps/v1"
@@ -77,8 +78,26 @@ func (r gridReconciler) Reconcile(ctx context.Context, request reconcile.Request
 	if grid.Spec.Suspend {
 		ready = outcome{"Suspended", "the workload is left alone; the brokers enforce the current policy"}
 	}
+	ready.message += reportPeers(grid, s)
 	setConditions(&grid.Status.Status, grid.Generation, cmp.Or(s.Problem, problemOf(err), s.failure), ready)
 	return resultOf(err, r.patchStatus(ctx, before, grid, &before.Status.Status, &grid.Status.Status))
+}
+
+// reportPeers returns what to add to the Ready message. A peer that is down does
+// not make the Grid unready: its events wait.
+func reportPeers(grid *v1alpha1.Grid, s standing) (note string) {
+	grid.Status.Peers = nil
+	for _, peer := range grid.Spec.Peers {
+		trouble, known := s.state.Peers[compile.Domain(peer.Domain)]
+		if !known {
+			trouble = "no broker has this peer in force"
+		}
+		grid.Status.Peers = append(grid.Status.Peers, v1alpha1.PeerStatus{Domain: string(peer.Domain), Connected: trouble == "", Message: trouble})
+		if trouble != "" {
+			note += fmt.Sprintf("; peer %s is not connected", peer.Domain)
+		}
+	}
+	return note
 }
 
 func (r gridReconciler) ensureCertificates(ctx context.Context, grid *v1alpha1.Grid) error {

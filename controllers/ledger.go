@@ -128,7 +128,7 @@ func (l *ledger) conclude(grid types.NamespacedName, r report, confirms func(com
 		case compile.Topic:
 			news = news || stateChanged
 		case compile.Grant:
-			news = news || credentialsChanged
+			news = news || credentialsChanged || before.state.Receivers[e.Name] != r.state.Receivers[e.Name]
 		}
 		if e.confirmed, e.told = confirmed, true; news {
 			l.tell(ref.Kind, types.NamespacedName{Namespace: grid.Namespace, Name: ref.Name}, e.Ended.Exists())

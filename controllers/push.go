@@ -15,6 +15,7 @@ import (
 
 	"github.com/xmppgrid/xmppgrid/api/v1alpha1"
 	"github.com/xmppgrid/xmppgrid/broker/admin"
+	"github.com/xmppgrid/xmppgrid/broker/netfault"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
 	"github.com/xmppgrid/xmppgrid/controllers/compile"
 	"github.com/xmppgrid/xmppgrid/controllers/resources"
@@ -132,16 +133,7 @@ func (s *policySync) pushToPods(ctx context.Context, grid *v1alpha1.Grid, state 
 		state.policy = revised(state.policy, max(states[i].Revision, states[i].Floor))
 	}
 	if i := slices.IndexFunc(errs, func(err error) bool { return err != nil }); i >= 0 {
-		return admin.State{}, compile.Waiting("BrokerUnreachable", "", "waiting for pod %q of Grid %q to confirm: %s", pods[i].Name, grid.Name, steady(errs[i]))
+		return admin.State{}, compile.Waiting("BrokerUnreachable", "", "waiting for pod %q of Grid %q to confirm: %s", pods[i].Name, grid.Name, netfault.Describe(errs[i]))
 	}
 	return states[0], compile.Problem{}
-}
-
-// steady leaves out what differs from try to try, such as the local port, so that
-// a lasting failure does not rewrite every status.
-func steady(err error) error {
-	if op, ok := errors.AsType[*net.OpError](err); ok {
-		return op.Err
-	}
-	return err
 }

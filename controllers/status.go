@@ -125,7 +125,8 @@ func (o *operator) patchStatus(ctx context.Context, before, after client.Object,
 		switch holds := c.Status == metav1.ConditionTrue; {
 		case holds && (c.Type == v1alpha1.ConditionRevoked || c.Type == v1alpha1.ConditionReady && isGrid):
 			o.events.Eventf(after, nil, corev1.EventTypeNormal, c.Reason, c.Type, "%s", c.Message)
-		case holds && c.Type == v1alpha1.ConditionStalled, !holds && isGrid && c.Type == v1alpha1.ConditionReady && old != nil && old.Status == metav1.ConditionTrue:
+		case holds && (c.Type == v1alpha1.ConditionStalled || c.Type == v1alpha1.ConditionReceiverFailing),
+			!holds && isGrid && c.Type == v1alpha1.ConditionReady && old != nil && old.Status == metav1.ConditionTrue:
 			o.events.Eventf(after, nil, corev1.EventTypeWarning, c.Reason, c.Type, "%s", c.Message)
 		}
 	}

@@ -20,7 +20,7 @@ func setupTopics(mgr manager.Manager, o *operator) error {
 
 func reportTopic(_ context.Context, topic *v1alpha1.Topic, s standing) (outcome, error) {
 	node := compile.NodeOf(topic)
-	topic.Status.Node, topic.Status.PendingSubscriptions = node, nil
+	topic.Status.Node, topic.Status.PendingSubscriptions, topic.Status.Chains = node, nil, nil
 	if s.Problem.Exists() {
 		return outcome{}, s.Problem
 	}
@@ -32,6 +32,12 @@ func reportTopic(_ context.Context, topic *v1alpha1.Topic, s standing) (outcome,
 	ready := outcome{"Served", "the broker serves the topic"}
 	if n := len(topic.Status.PendingSubscriptions); n > 0 {
 		ready.message += fmt.Sprintf("; subscriptions waiting for approval: %d", n)
+	}
+	for _, chain := range s.state.Chains[node] {
+		topic.Status.Chains = append(topic.Status.Chains, v1alpha1.ChainStatus{Service: chain.Service, Node: chain.Node, Subscribed: chain.Trouble == "", Message: chain.Trouble})
+		if chain.Trouble != "" {
+			ready.message += fmt.Sprintf("; nothing comes from %q: %s", chain.Node, chain.Trouble)
+		}
 	}
 	return ready, nil
 }

@@ -51,7 +51,7 @@ func (t *trust) update(ctx context.Context, o *operator, r compile.Resources) (m
 	}
 	_, err := read(resources.ServerTLS(r.Grid.Name))
 	for _, grant := range r.Grants {
-		if err == nil && compile.IssuesCertificate(grant) {
+		if err == nil && compile.IssuesCertificate(r.Grid, grant) {
 			keys[grant.Name], err = read(resources.IssuedName(grant))
 		}
 	}

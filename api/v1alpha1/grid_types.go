@@ -77,6 +77,56 @@ type GridSpec struct {
 	// SecurityPolicy is the catalog of labels. The default is TLP 2.0.
 	// +optional
 	SecurityPolicy *SecurityPolicy `json:"securityPolicy,omitempty"`
+
+	// Peers are the only other servers that the Grid talks to.
+	// +listType=map
+	// +listMapKey=domain
+	// +kubebuilder:validation:MaxItems=256
+	// +optional
+	Peers []Peer `json:"peers,omitempty"`
+
+	// +optional
+	Tokens Tokens `json:"tokens,omitzero"`
+}
+
+// Peer is another organisation's grid or XMPP server.
+type Peer struct {
+	// Domain is the peer's. It also speaks for broker.<domain>.
+	Domain Domain `json:"domain"`
+
+	// Address is its host:port. The default is to look it up in DNS SRV.
+	// +kubebuilder:validation:MaxLength=260
+	// +kubebuilder:validation:Pattern=`^([-.A-Za-z0-9]+|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$`
+	// +optional
+	Address string `json:"address,omitempty"`
+
+	// CABundle holds, in PEM, the CAs that are trusted for this peer only.
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=262144
+	CABundle string `json:"caBundle"`
+
+	// Labels are all that may cross, either way. The default is the default label.
+	// +kubebuilder:validation:MaxItems=256
+	// +optional
+	Labels []LabelName `json:"labels,omitempty"`
+}
+
+// PeerStatus is the state of the link to a peer.
+type PeerStatus struct {
+	Domain    string `json:"domain"`
+	Connected bool   `json:"connected"`
+	// Message says why it is not connected.
+	// +optional
+	Message string `json:"message,omitempty"`
+}
+
+// Tokens configures the Security Event Tokens that a Grid issues.
+type Tokens struct {
+	// KeyRevision replaces the signing and decryption keys when it rises. The
+	// keys from before are served alongside for 24 hours.
+	// +kubebuilder:validation:Minimum=0
+	// +optional
+	KeyRevision int32 `json:"keyRevision,omitempty"`
 }
 
 // Storage is where a Grid keeps its data.
@@ -280,6 +330,9 @@ type GridStatus struct {
 	// can confirm a revocation.
 	// +optional
 	Served bool `json:"served,omitempty"`
+
+	// +optional
+	Peers []PeerStatus `json:"peers,omitempty"`
 
 	// SecurityPolicy is the last valid spec.securityPolicy. It stays in force while
 	// that is faulty.

@@ -36,11 +36,12 @@ type PlatformGrant struct {
 
 // PlatformGrantSpec is what a PlatformGrant should be.
 //
-// +kubebuilder:validation:XValidation:rule="(has(self.jid) ? self.jid : '') == (has(oldSelf.jid) ? oldSelf.jid : '')",message="jid is immutable",fieldPath=".jid"
+// +kubebuilder:validation:XValidation:rule="(has(self.jid) ? self.jid : '-') == (has(oldSelf.jid) ? oldSelf.jid : '-')",message="jid is immutable",fieldPath=".jid"
 type PlatformGrantSpec struct {
 	GridRef GridReference `json:"gridRef"`
 
-	// JID is the platform's bare address. The default is <name>@<domain>.
+	// JID is the platform's bare address. The default is <name>@<domain>. It may be in
+	// a peer's domain, or be a peer's service to let that chain from this Grid.
 	// +kubebuilder:validation:MaxLength=512
 	// +kubebuilder:validation:Pattern=`^([^\x00-\x20"&'/:<>@]+@)?[^\x00-\x20"&'/:<>@]+$`
 	// +optional
@@ -63,6 +64,94 @@ type PlatformGrantSpec struct {
 
 	// +optional
 	Credentials Credentials `json:"credentials,omitzero"`
+
+	// Transmitter lets the platform POST Security Event Tokens to /topics/<node>/events.
+	// +optional
+	Transmitter *Transmitter `json:"transmitter,omitempty"`
+
+	// Receiver makes the Grid POST Security Event Tokens to the platform.
+	// +optional
+	Receiver *Receiver `json:"receiver,omitempty"`
+}
+
+// HTTPSURL is a URL that the broker calls.
+// +kubebuilder:validation:MaxLength=2048
+// +kubebuilder:validation:Pattern=`^https://\S+$`
+type HTTPSURL string
+
+// Transmitter describes the tokens that a platform sends.
+//
+// +kubebuilder:validation:XValidation:rule="!has(self.jwks) || !has(self.jwksURL)",message="give jwks or jwksURL, not both"
+type Transmitter struct {
+	// Issuer is the tokens' iss.
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=2048
+	Issuer string `json:"issuer"`
+
+	// Audience must be in the tokens' aud. The default is https://<domain>.
+	// +kubebuilder:validation:MaxLength=2048
+	// +optional
+	Audience string `json:"audience,omitempty"`
+
+	// JWKS holds the public keys that sign the tokens, as a JWK Set.
+	// +kubebuilder:validation:MinLength=1
+	// +kubebuilder:validation:MaxLength=65536
+	// +optional
+	JWKS string `json:"jwks,omitempty"`
+
+	// JWKSURL is where to fetch those keys.
+	// +optional
+	JWKSURL HTTPSURL `json:"jwksURL,omitempty"`
+
+	// CABundle verifies jwksURL, in PEM. The default is the public CAs.
+	// +kubebuilder:validation:MaxLength=262144
+	// +optional
+	CABundle string `json:"caBundle,omitempty"`
+
+	// BearerTokenSecretRef names a token that the platform shows. With one, a
+	// signature alone is not enough.
+	// +optional
+	BearerTokenSecretRef *SecretKeyReference `json:"bearerTokenSecretRef,omitempty"`
+
+	// Dialect chooses the error codes. The default is RFC8935.
+	// +kubebuilder:validation:Enum=RFC8935;Draft00
+	// +optional
+	Dialect string `json:"dialect,omitempty"`
+
+	// EventTypes limits the events to these URIs, in which * is a wildcard. The default is all.
+	// +kubebuilder:validation:MaxItems=256
+	// +kubebuilder:validation:items:MaxLength=2048
+	// +optional
+	EventTypes []string `json:"eventTypes,omitempty"`
+}
+
+// Receiver is a durable subscription that is delivered by HTTP push.
+type Receiver struct {
+	URL HTTPSURL `json:"url"`
+
+	// Topics are node IDs, without wildcards, within the grant's subscribe rights.
+	// +kubebuilder:validation:MinItems=1
+	// +kubebuilder:validation:MaxItems=256
+	// +kubebuilder:validation:XValidation:rule="self.all(node, !node.contains('*'))",message="name each topic; wildcards are not allowed here"
+	Topics []Node `json:"topics"`
+
+	// Audience is the tokens' aud. The default is the URL.
+	// +kubebuilder:validation:MaxLength=2048
+	// +optional
+	Audience string `json:"audience,omitempty"`
+
+	// CABundle verifies the URL, in PEM. The default is the public CAs.
+	// +kubebuilder:validation:MaxLength=262144
+	// +optional
+	CABundle string `json:"caBundle,omitempty"`
+
+	// BearerTokenSecretRef names a token that the Grid shows.
+	// +optional
+	BearerTokenSecretRef *SecretKeyReference `json:"bearerTokenSecretRef,omitempty"`
+
+	// PassThrough forwards a token as it came, in place of re-issuing it.
+	// +optional
+	PassThrough bool `json:"passThrough,omitempty"`
 }
 
 // Credentials say how a platform logs in. The default is a certificate from the Grid's issuer.

@@ -12,6 +12,8 @@ const (
 	ConditionStalled = "Stalled"
 	// ConditionRevoked is true once every broker has shut a PlatformGrant out.
 	ConditionRevoked = "Revoked"
+	// ConditionReceiverFailing is true while a PlatformGrant's receiver does not take its events.
+	ConditionReceiverFailing = "ReceiverFailing"
 )
 
 // Status is what the status of every kind has.

@@ -98,6 +98,30 @@ type TopicSpec struct {
 	// PurgeExcludedItems allows narrowing allowedLabels past stored items, and erases those.
 	// +optional
 	PurgeExcludedItems bool `json:"purgeExcludedItems,omitempty"`
+
+	// ChainFrom lists topics whose items this one repeats (XEP-0253). Whoever can
+	// read this topic then reads those, as far as their labels allow.
+	// +kubebuilder:validation:MaxItems=64
+	// +optional
+	ChainFrom []Source `json:"chainFrom,omitempty"`
+}
+
+// Source is a topic in this Grid or at a peer.
+type Source struct {
+	// Service is where it lives, such as broker.<peer's domain>. The default is this Grid's.
+	// +optional
+	Service Domain `json:"service,omitempty"`
+	Node    Node   `json:"node"`
+}
+
+// ChainStatus is the state of one source.
+type ChainStatus struct {
+	Service    string `json:"service"`
+	Node       string `json:"node"`
+	Subscribed bool   `json:"subscribed"`
+	// Message says why it is not subscribed.
+	// +optional
+	Message string `json:"message,omitempty"`
 }
 
 // SendLastPublishedItem says when a subscriber gets the item from before it subscribed.
@@ -121,6 +145,9 @@ type TopicStatus struct {
 	// PendingSubscriptions lists up to 100 addresses that wait for an owner's approval.
 	// +optional
 	PendingSubscriptions []string `json:"pendingSubscriptions,omitempty"`
+
+	// +optional
+	Chains []ChainStatus `json:"chains,omitempty"`
 }
 
 // TopicList is a list of Topics.

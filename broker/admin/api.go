@@ -34,6 +34,19 @@ type State struct {
 	Pending map[string][]string `json:"pending,omitempty"`
 	// Excluded counts, by node, the items that keep allowedLabels from narrowing.
 	Excluded map[string]int64 `json:"excluded,omitempty"`
+	// Receivers says, by platform, why pushing to its receiver fails.
+	Receivers map[string]string `json:"receivers,omitempty"`
+	// Peers says, by domain, why a peer cannot be reached, or "" if it is connected.
+	Peers map[string]string `json:"peers,omitempty"`
+	// Chains holds the declared chains, by the node that repeats.
+	Chains map[string][]Chain `json:"chains,omitempty"`
+}
+
+// Chain is the state of one source of a topic.
+type Chain struct {
+	policy.Source
+	// Trouble is why nothing comes from it, or empty.
+	Trouble string `json:"trouble,omitempty"`
 }
 
 // ErrStale reports that the broker has a Policy of the same or a later revision.

@@ -57,7 +57,9 @@ const (
 	LabelExcluded  Reason = "label-excluded"
 	LabelTooLow    Reason = "label-too-low"
 	BadLabel       Reason = "bad-label"
-	Unreachable    Reason = "unreachable"
+	// Unavailable means that the store has failed, and not that access is lacking.
+	Unavailable Reason = "store-unavailable"
+	Unreachable Reason = "unreachable"
 )
 
 // Refusal is the error of a request that was understood and turned down.
@@ -89,7 +91,12 @@ func Missing(node, secret string) *Refusal {
 	return &Refusal{Reason: NotFound, Text: fmt.Sprintf("there is no topic %.200q", node), Secret: secret}
 }
 
-var errNoGrant = Refuse(NoGrant, "no PlatformGrant is in force for this address")
+func (r *Rules) noGrant() Decision {
+	if r.Suspended {
+		return deny(Unavailable, "the broker has lost its database; try again")
+	}
+	return deny(NoGrant, "no PlatformGrant is in force for this address")
+}
 
 // Decision is the outcome of a request for access.
 type Decision struct {
@@ -117,7 +124,7 @@ func deny(reason Reason, format string, args ...any) Decision {
 // Decide says whether m, which holds the given affiliation with t, may act on t.
 func (r *Rules) Decide(m *Member, action Action, t *Topic, held Affiliation) Decision {
 	if m == nil {
-		return Decision{Refusal: errNoGrant}
+		return r.noGrant()
 	}
 	if t.Label != 0 && !m.Clearance.Has(t.Label) {
 		return Decision{Refusal: Missing(t.Node, "the platform is not cleared for the topic's label, "+r.LabelName(t.Label))}
@@ -160,10 +167,10 @@ func decideRight(m *Member, action Action, t *Topic, held Affiliation) Decision 
 		if pattern, ok := firstMatch(m.Subscribe, t.Node); ok {
 			return Decision{Right: "subscribe", Source: pattern}
 		}
-		if held == Reader || held == Publisher || held == Approved && t.AccessModel == Authorize {
+		if held == Reader || held == Publisher || held == Approved && mayAsk(m, t) {
 			return byAffiliation
 		}
-		if t.AccessModel == Authorize {
+		if mayAsk(m, t) {
 			return deny(NotApproved, "an owner of topic %q has to approve a subscription first", t.Node)
 		}
 		return deny(NotWhitelisted, "PlatformGrant %q does not list topic %q under subscribe", m.Grant, t.Node)
@@ -176,7 +183,7 @@ func decideRight(m *Member, action Action, t *Topic, held Affiliation) Decision 
 		}
 		return deny(NotGranted, "PlatformGrant %q does not list topic %q under publish", m.Grant, t.Node)
 	case Discover:
-		if held != Outcast && t.AccessModel == Authorize || uses(m, t, held) {
+		if held != Outcast && mayAsk(m, t) || uses(m, t, held) {
 			return Decision{}
 		}
 		return Decision{Refusal: Missing(t.Node, "the platform has no right on the topic")}
@@ -187,6 +194,10 @@ func decideRight(m *Member, action Action, t *Topic, held Affiliation) Decision 
 		return deny(NotGranted, "this platform does not own topic %q", t.Node)
 	}
 }
+
+// mayAsk reports whether an owner's approval can let m read t. A platform at a
+// peer has exactly the rights of its grant.
+func mayAsk(m *Member, t *Topic) bool { return t.AccessModel == Authorize && m.Peer == nil }
 
 func uses(m *Member, t *Topic, held Affiliation) bool {
 	if _, ok := firstMatch(m.Own, t.Node); ok {
@@ -232,7 +243,7 @@ func (r *Rules) Standing(m *Member, t *Topic, held Affiliation) Affiliation {
 // DecideCreate says whether m may create a topic over XMPP.
 func (r *Rules) DecideCreate(m *Member, node string) Decision {
 	if m == nil {
-		return Decision{Refusal: errNoGrant}
+		return r.noGrant()
 	}
 	if m.ReadOnly {
 		return deny(ReadOnly, "PlatformGrant %q is read-only", m.Grant)

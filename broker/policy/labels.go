@@ -66,7 +66,7 @@ func (r *Rules) DecideLabel(m *Member, t *Topic, given *label.Label, marking str
 func (r *Rules) DecideMessage(from, to *Member, id label.ID, related bool) Decision {
 	switch {
 	case from == nil:
-		return Decision{Refusal: errNoGrant}
+		return r.noGrant()
 	case from.ReadOnly:
 		return deny(ReadOnly, "PlatformGrant %q is read-only", from.Grant)
 	case !from.Clearance.Has(id):

@@ -26,7 +26,10 @@ type Policy struct {
 	TopicDefaults TopicConfig  `json:"topicDefaults"`
 	// ClientCAs is the PEM bundle that platforms' certificates must chain to.
 	ClientCAs string `json:"clientCAs,omitempty"`
+	// TokenKeyRevision replaces the keys for Security Event Tokens when it rises.
+	TokenKeyRevision int32 `json:"tokenKeyRevision,omitempty"`
 
+	Peers      []Peer      `json:"peers,omitempty"`
 	Topics     []Topic     `json:"topics,omitempty"`
 	Erase      []string    `json:"erase,omitempty"`
 	Platforms  []Platform  `json:"platforms,omitempty"`
@@ -103,7 +106,8 @@ type Topic struct {
 	// node that was created over XMPP.
 	Resource string `json:"resource,omitempty"`
 	TopicConfig
-	PurgeExcludedItems bool `json:"purgeExcludedItems,omitempty"`
+	PurgeExcludedItems bool     `json:"purgeExcludedItems,omitempty"`
+	ChainFrom          []Source `json:"chainFrom,omitempty"`
 }
 
 // Rights are patterns of node IDs, in which * matches any run of characters.
@@ -126,6 +130,9 @@ type Platform struct {
 	// Keys pins the public keys of the platform's certificates; see Pin.
 	Keys     []string  `json:"keys,omitempty"`
 	Password *Password `json:"password,omitempty"`
+
+	Transmitter *Transmitter `json:"transmitter,omitempty"`
+	Receiver    *Receiver    `json:"receiver,omitempty"`
 }
 
 // Clearance clears platforms, given by JID, for labels.

@@ -21,16 +21,26 @@ type Rules struct {
 	Until time.Time
 	// Ended holds the platforms that are revoked or have expired.
 	Ended map[string]bool
+	// Leading is set on the one replica that does the work that must run once.
+	Leading bool
+	// Suspended is set while the broker cannot know that these rules are the
+	// latest. They then have no members, and refuse everything as Unavailable.
+	Suspended bool
 
-	members   map[string]*Member
-	declared  map[string]*Topic
-	clientCAs *x509.CertPool
+	members             map[string]*Member
+	peers               map[string]*Peer // by each of its two names
+	declared            map[string]*Topic
+	clientCAs           *x509.CertPool
+	byToken             map[string]*Member
+	byIssuer, receivers map[string][]*Member
 }
 
 // Member is a platform whose grant is in force.
 type Member struct {
 	*Platform
 	Clearance label.Set
+	// Peer is set for a platform in a peer's domain.
+	Peer *Peer
 }
 
 // At returns the rules that p gives at the time now.
@@ -46,18 +56,23 @@ func (p *Policy) At(now time.Time) (*Rules, error) {
 	r := &Rules{
 		Policy: p, Catalog: catalog, Service: ServiceOf(p.Domain), clientCAs: x509.NewCertPool(), Ended: map[string]bool{},
 		members: make(map[string]*Member, len(p.Platforms)), declared: make(map[string]*Topic, len(p.Topics)),
+		byToken: map[string]*Member{}, byIssuer: map[string][]*Member{}, receivers: map[string][]*Member{}, Leading: true,
 	}
 	r.clientCAs.AppendCertsFromPEM([]byte(p.ClientCAs))
 	for i := range p.Topics {
 		r.declared[p.Topics[i].Node] = &p.Topics[i]
+	}
+	r.peers = make(map[string]*Peer, 2*len(p.Peers))
+	for i := range p.Peers {
+		r.peers[p.Peers[i].Domain], r.peers[ServiceOf(p.Peers[i].Domain)] = &p.Peers[i], &p.Peers[i]
 	}
 	everyone := label.Set{catalog.Default.ID}
 	for i := range p.Platforms {
 		platform := &p.Platforms[i]
 		if platform.Revoked || r.expired(platform.ExpiresAt, now) {
 			r.Ended[platform.JID] = true
-		} else {
-			r.members[platform.JID] = &Member{Platform: platform, Clearance: everyone}
+		} else if peer := r.PeerOf(platform.JID); peer != nil || r.IsLocal(platform.JID) {
+			r.admit(&Member{Platform: platform, Clearance: everyone, Peer: peer})
 		}
 	}
 	for _, c := range p.Clearances {
@@ -71,8 +86,25 @@ func (p *Policy) At(now time.Time) (*Rules, error) {
 			}
 		}
 	}
+	for _, m := range r.members {
+		if m.Peer != nil {
+			m.Clearance = m.Clearance.Intersect(m.Peer.Labels)
+		}
+	}
+	r.members[ChainReader] = &Member{Platform: &Platform{JID: ChainReader, Rights: Rights{Subscribe: []string{"*"}}}, Clearance: catalog.All}
 	return r, nil
 }
+
+func (r *Rules) admit(m *Member) {
+	r.members[m.JID] = m
+	r.indexTransmitter(m)
+	for _, node := range m.Receives() {
+		r.receivers[node] = append(r.receivers[node], m)
+	}
+}
+
+// ReceiversOf returns the platforms whose receivers list a node.
+func (r *Rules) ReceiversOf(node string) []*Member { return r.receivers[node] }
 
 // expired also notes a coming expiry in r.Until.
 func (r *Rules) expired(at, now time.Time) bool {
@@ -107,5 +139,5 @@ func (r *Rules) Declared(node string) *Topic { return r.declared[node] }
 func SameAccess(a, b *Member) bool {
 	return a != nil && b != nil && a.ReadOnly == b.ReadOnly && slices.Equal(a.Clearance, b.Clearance) &&
 		slices.Equal(a.Subscribe, b.Subscribe) && slices.Equal(a.Own, b.Own) &&
-		slices.Equal(a.Publish, b.Publish) && slices.Equal(a.Create, b.Create)
+		slices.Equal(a.Publish, b.Publish) && slices.Equal(a.Create, b.Create) && slices.Equal(a.Receives(), b.Receives())
 }

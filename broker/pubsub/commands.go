@@ -20,6 +20,8 @@ type command struct {
 
 var commands = []command{
 	{nsPubSub + "#get-pending", "Resend pending subscription requests", formAuthorization, (*request).pendingForm, (*request).resendPending},
+	{nsChaining, "Repeat another topic", nsChaining, (*request).chainForm, (*request).chain},
+	{nsUnchaining, "List and undo chains", nsUnchaining, (*request).unchainForm, (*request).unchain},
 }
 
 func commandAt(node string) *command {

@@ -40,6 +40,7 @@ var conditions = map[policy.Reason]wire.StanzaError{
 	policy.LabelExcluded:  {Type: "modify", Condition: "bad-request", Detail: insufficientClearance},
 	policy.LabelTooLow:    {Type: "modify", Condition: "not-acceptable"},
 	policy.BadLabel:       {Type: "modify", Condition: "bad-request", Detail: insufficientClearance},
+	policy.Unavailable:    {Type: "wait", Condition: "resource-constraint"},
 	policy.Unreachable:    {Type: "cancel", Condition: "service-unavailable"},
 
 	topics.Exists:             {Type: "cancel", Condition: "conflict"},

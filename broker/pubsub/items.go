@@ -42,7 +42,7 @@ func (r *request) items() (wire.Buffer, error) {
 	b.Open("pubsub", "xmlns", nsPubSub).Open("items", "node", r.node)
 	for _, item := range page.Items {
 		tag := beginItem(&b, nsPubSub, item)
-		refs.refer(&b, shownLabel(r.rules.Catalog, item.Label, item.Marked), item.Scope)
+		refs.refer(&b, shownLabel(r.rules.Catalog, item.Label, item.Marked || !r.rules.IsLocal(r.from)), item.Scope)
 		b.Raw(">").Append(item.Payload).Close(tag)
 	}
 	refs.write(&b)

@@ -15,7 +15,15 @@ func Notify(b *wire.Buffer, d *topics.Delivery) {
 	} else {
 		b.Begin("message", "to", d.Address)
 		writeEvent(b, d)
-		if l := shownLabel(d.Rules.Catalog, d.Label, d.Marked); l != nil {
+		if d.Origin != "" && d.Kind <= store.RetractedQuietly { // XEP-0253 §3
+			b.Open("addresses", "xmlns", nsAddresses).Empty("address", "type", "ofrom", "jid", d.Origin).Close("addresses")
+		}
+		l := shownLabel(d.Rules.Catalog, d.Label, d.Marked)
+		if d.Remote && d.Topic != nil {
+			// A peer may have another default, and knows nothing of the topic's own label.
+			l = d.Rules.Covering(d.Topic, d.Label)
+		}
+		if l != nil {
 			WriteLabel(b, l) // XEP-0314 §6.1: on the message, not inside the items
 		}
 	}

@@ -27,10 +27,11 @@ const (
 // Service answers the stanzas that are addressed to a Grid's topics.
 type Service struct {
 	topics *topics.Service
+	ask    Ask
 }
 
 // New returns a Service over the given topics.
-func New(t *topics.Service) *Service { return &Service{topics: t} }
+func New(t *topics.Service, ask Ask) *Service { return &Service{topics: t, ask: ask} }
 
 // Response is the outcome of a request.
 type Response struct {

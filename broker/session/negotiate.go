@@ -11,6 +11,7 @@ import (
 
 	"github.com/xmppgrid/xmppgrid/broker/audit"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
+	"github.com/xmppgrid/xmppgrid/broker/topics"
 	"github.com/xmppgrid/xmppgrid/broker/wire"
 )
 
@@ -189,6 +190,8 @@ func (s *Server) startSession(t *transport, login login, request *wire.Element) 
 	address, err := policy.ParseJID(login.platform + "/" + resource)
 	if err != nil {
 		return wire.StanzaErrorf("modify", "bad-request", "the resource is not valid under RFC 7622")
+	} else if address.Resourcepart() == topics.ChainResource {
+		return wire.StanzaErrorf("cancel", "conflict", "that resource is kept for chains")
 	}
 	c := newSession(s, address.String(), login)
 	if c.feed, err = s.topics.NewFeed(c.platform, c.address, c.kick); err != nil {

@@ -3,7 +3,6 @@ package session
 import (
 	"cmp"
 	"slices"
-	"strings"
 
 	"github.com/xmppgrid/xmppgrid/broker/audit"
 	"github.com/xmppgrid/xmppgrid/broker/label"
@@ -26,11 +25,9 @@ type envelope struct {
 	markup []byte
 	// solicited is set on an answer that a read-only platform was asked for.
 	solicited bool
-}
-
-func domainOf(address string) string {
-	bare := policy.Bare(address)
-	return bare[strings.IndexByte(bare, '@')+1:]
+	// writes is set on a request that would change a peer's topics, and durable on
+	// a notification from them.
+	writes, durable bool
 }
 
 // forward sends a stanza from the client to another platform.
@@ -68,6 +65,15 @@ func seal(rules *policy.Rules, from, to string, stanza *wire.Element) (*envelope
 	if e.labels, err = labelsIn(rules.Catalog, stanza); err != nil {
 		return nil, err
 	}
+	fromService := rules.PeerService(from) != nil
+	e.writes, e.durable = !pubsub.Reads(stanza), fromService && e.name == "message" && e.kind != "error"
+	// What has no label has the default, apart from the bare requests and answers of pubsub.
+	ofTopics := fromService || rules.PeerService(to) != nil
+	if ofTopics && pubsub.HasUnlabelledContent(stanza) || !ofTopics && e.labels == nil {
+		e.labels = slices.Insert(e.labels, 0, rules.Catalog.Default.ID)
+	} else if e.labels == nil {
+		e.labels = []label.ID{0}
+	}
 	var b wire.Buffer
 	b.Readdress(stanza, from, to, func(child *wire.Element) bool {
 		forged := child.Is(pubsub.NSDelay, "delay") && child.Attr("from") == rules.Domain
@@ -81,7 +87,7 @@ func seal(rules *policy.Rules, from, to string, stanza *wire.Element) (*envelope
 }
 
 // labelsIn returns the labels at any depth of a stanza, and last one that covers
-// them all. A stanza without any has the default.
+// them all. It returns nil if there are none.
 func labelsIn(catalog *label.Catalog, stanza *wire.Element) ([]label.ID, error) {
 	var ids []label.ID
 	var highest *label.Label
@@ -102,7 +108,9 @@ func labelsIn(catalog *label.Catalog, stanza *wire.Element) ([]label.ID, error) 
 			ids = append(ids, l.ID)
 		}
 	}
-	highest = cmp.Or(highest, catalog.Default)
+	if highest == nil {
+		return nil, nil
+	}
 	return append(slices.DeleteFunc(ids, func(id label.ID) bool { return id == highest.ID }), highest.ID), nil
 }
 
@@ -111,8 +119,15 @@ func (s *Server) permit(e *envelope) error {
 	if e.solicited {
 		from, to = to, from // it may go where the request could come from
 	}
+	rules := s.topics.Rules()
 	for _, id := range e.labels {
-		if err := s.topics.Permit(from, to, id); err != nil {
+		var err error
+		if peer := rules.PeerService(to); peer != nil {
+			err = rules.DecidePeer(rules.Member(from), peer, id, e.writes).Err()
+		} else {
+			err = s.topics.Permit(from, to, id)
+		}
+		if err != nil {
 			return err
 		}
 	}
@@ -136,13 +151,23 @@ func (e *envelope) stored() bool {
 // route delivers a stanza as RFC 6121 §8.5 says, if it is permitted.
 func (s *Server) route(e *envelope) error {
 	rules := s.topics.Rules()
-	if domain := domainOf(e.to); domain != rules.Domain && domain != rules.Service {
-		return wire.StanzaErrorf("cancel", "remote-server-not-found", "%s is not a peer of this grid", domain)
+	if !rules.IsLocal(e.to) && rules.PeerOf(e.to) == nil {
+		return errNoPeer(e.to)
 	}
-	if err := s.permit(e); err != nil {
+	switch err := s.permit(e); {
+	case err != nil:
 		return err
+	case e.durable, rules.PeerOf(e.to) != nil && rules.PeerService(e.to) == nil && e.stored():
+		return s.topics.Post(*e.message())
+	case rules.IsLocal(e.to):
+		return s.deliver(e)
 	}
-	return s.deliver(e)
+	return s.sendToPeer(e.from, e.to, outgoing{markup: e.closed(), valid: func() bool { return s.permit(e) == nil }, failed: func() {
+		if c := s.sessionAt(e.from); c != nil && e.kind != "error" && e.kind != "result" {
+			var b wire.Buffer
+			c.offer(&slot{markup: *b.Open(e.name, "type", "error", "id", e.id, "from", e.to, "to", e.from).StanzaError(errPeerTimeout(e.to)).Close(e.name)})
+		}
+	}})
 }
 
 func (s *Server) deliver(e *envelope) error {

@@ -36,6 +36,8 @@ type login struct {
 // slow, so it is left out unless the trusted CAs may have changed.
 func (l *login) check(rules *policy.Rules, verifyChain bool) *wire.StreamError {
 	switch m := rules.Member(l.platform); {
+	case rules.Suspended:
+		return errSuspended
 	case m == nil:
 		return wire.StreamErrorf("not-authorized", "the PlatformGrant for %s is no longer in force", l.platform)
 	case l.password != nil && !l.password.Equal(m.Password):
@@ -70,6 +72,9 @@ func (s *Server) authenticate(t *transport) (login, error) {
 		return login{}, err
 	}
 	rules := s.topics.Rules()
+	if rules.Suspended {
+		return login{}, errSuspended
+	}
 	identity, untrusted := rules.Identify(t.peerCertificates(), time.Now())
 	var b wire.Buffer
 	if b.Open("mechanisms", "xmlns", nsSASL); untrusted == nil {

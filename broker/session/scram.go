@@ -67,7 +67,9 @@ func (s *Server) scram(t *transport, mechanism string, first []byte) (proved log
 		return proved, nil, err
 	}
 	verifier, err := conversation.Step(string(response))
-	if proved.password == nil {
+	if s.topics.Rules().Suspended {
+		return proved, nil, errSuspended
+	} else if proved.password == nil {
 		return proved, nil, &saslFailure{condition: "not-authorized", platform: proved.platform, cause: "no grant with a password is in force for this name"}
 	} else if err != nil || !conversation.Valid() {
 		return proved, nil, &saslFailure{condition: "not-authorized", platform: proved.platform, cause: "the password or the channel binding is wrong"}

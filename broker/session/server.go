@@ -3,6 +3,7 @@
 package session
 
 import (
+	"context"
 	"crypto/tls"
 	"errors"
 	"log/slog"
@@ -28,6 +29,8 @@ type Options struct {
 	MaxLoggingIn int
 	// ResumeTimeout is how long a broken stream can be resumed (XEP-0198).
 	ResumeTimeout time.Duration
+	// Resolver finds peers. If it is nil, the system's does.
+	Resolver *net.Resolver
 }
 
 // Server holds the sessions of one broker.
@@ -36,6 +39,10 @@ type Server struct {
 	topics  *topics.Service
 	pubsub  *pubsub.Service
 	lobby   lobby
+	peers   peers
+	sources sources
+	stopped context.Context
+	stop    context.CancelFunc
 	running sync.WaitGroup
 
 	mu       sync.RWMutex
@@ -46,10 +53,17 @@ type Server struct {
 
 // NewServer returns a Server for the given topics.
 func NewServer(t *topics.Service, options Options) *Server {
-	return &Server{
-		options: options, topics: t, pubsub: pubsub.New(t),
-		lobby: lobby{capacity: options.MaxLoggingIn, bySource: map[string][]*transport{}}, sessions: map[string][]*session{},
+	s := &Server{
+		options: options, topics: t, sessions: map[string][]*session{},
+		lobby: lobby{capacity: options.MaxLoggingIn, bySource: map[string][]*transport{}},
+		peers: peers{asked: map[string]question{}}, sources: sources{kept: map[subscription]*keeper{}},
 	}
+	s.pubsub = pubsub.New(t, s.ask)
+	s.stopped, s.stop = context.WithCancel(context.Background())
+	chainsChanged := topics.NewSignal()
+	t.WatchChains(chainsChanged)
+	s.running.Go(func() { s.keepSources(chainsChanged) })
+	return s
 }
 
 // ServeClients accepts clients until the listener is closed. They may use
@@ -106,7 +120,10 @@ func (s *Server) record(e audit.Event, err error) {
 	s.topics.Audit(e, err)
 }
 
-var errShutdown = wire.StreamErrorf("system-shutdown", "the broker is stopping; connect again")
+var (
+	errShutdown  = wire.StreamErrorf("system-shutdown", "the broker is stopping; connect again")
+	errSuspended = wire.StreamErrorf("system-shutdown", "the broker has lost its database; connect again")
+)
 
 // register adds a session, and returns those that have to make way for it.
 func (s *Server) register(c *session) (displaced *session, err error) {
@@ -166,11 +183,7 @@ func (s *Server) Enforce(rules *policy.Rules) {
 	s.enforced = rules
 	s.mu.Unlock()
 	s.endWhere(cutOff, func(c *session) *wire.StreamError { return c.login.check(rules, trustChanged) })
-}
-
-// Disconnect ends every session with the given stream error.
-func (s *Server) Disconnect(farewell *wire.StreamError) {
-	s.endWhere(cutOff, func(*session) *wire.StreamError { return farewell })
+	s.enforcePeers(rules, map[bool][]policy.Peer{false: rules.Peers}[rules.Suspended])
 }
 
 func (s *Server) endWhere(how manner, verdict func(*session) *wire.StreamError) {
@@ -203,6 +216,13 @@ func (s *Server) Shutdown() {
 	s.stopping = true
 	s.mu.Unlock()
 	s.lobby.close()
+	s.stop()
+	s.peers.mu.Lock()
+	s.peers.closed = true
+	s.peers.mu.Unlock()
+	if rules := s.topics.Rules(); rules != nil {
+		s.enforcePeers(rules, nil)
+	}
 	s.endWhere(orderly, func(*session) *wire.StreamError { return errShutdown })
 	s.running.Wait()
 }

@@ -86,7 +86,7 @@ func (tx *Tx) SaveTopic(t *Topic) error {
 
 // DeleteTopic erases a topic with all that belongs to it.
 func (tx *Tx) DeleteTopic(id int64) error {
-	for _, table := range []string{"events", "items", "item_counts", "subscriptions", "affiliations", "seen"} {
+	for _, table := range []string{"events", "items", "item_counts", "subscriptions", "affiliations", "seen", "chains"} {
 		if err := tx.exec("DELETE FROM "+table+" WHERE topic = ?", id); err != nil {
 			return err
 		}

@@ -59,6 +59,8 @@ func (s *Service) Affiliate(owner, node, platform string, affiliation policy.Aff
 		}
 		if affiliation != policy.None && a.member == nil {
 			return policy.Refuse(Invalid, "%s has no grant", platform)
+		} else if affiliation != policy.None && affiliation != policy.Outcast && a.member.Peer != nil {
+			return policy.Refuse(Invalid, "%s is at a peer, and has only the rights of its grant", platform)
 		}
 		if err := c.SetAffiliation(a.stored.ID, platform, affiliation); err != nil {
 			return err
@@ -70,15 +72,18 @@ func (s *Service) Affiliate(owner, node, platform string, affiliation policy.Aff
 				return policy.Refuse(Invalid, "topic %q would be left without an owner", node)
 			}
 		}
-		subs, err := c.SubscriptionsOf(platform, a.stored.ID)
-		if affiliation != policy.None {
-			return c.review(subs, err)
+		if err := c.subscribeReceivers(node); err != nil {
+			return err
 		}
+		subs, err := c.SubscriptionsOf(platform, a.stored.ID)
 		for _, sub := range subs {
-			if err == nil && !isInternal(sub.Address) {
+			if err == nil && affiliation == policy.None && !isInternal(sub.Address) {
 				err = c.cancel(a, sub, store.Unsubscribed, "an owner removed its affiliation")
 			}
 		}
-		return err
+		if err != nil {
+			return err
+		}
+		return c.review(c.SubscriptionsOf(platform, a.stored.ID))
 	})
 }

@@ -58,6 +58,7 @@ func (s *Service) apply(p *policy.Policy) error {
 	for _, f := range s.allFeeds() {
 		f.Retry()
 	}
+	s.signalChains()
 	return err
 }
 
@@ -95,7 +96,10 @@ func (s *Service) settle(rules *policy.Rules) error {
 		if err := c.settleTopics(s, excluded); err != nil {
 			return err
 		}
-		return c.reviewChanged(s.applied.settled)
+		if err := c.reviewChanged(s.applied.settled); err != nil {
+			return err
+		}
+		return c.reviewChains()
 	})
 	if err != nil {
 		return fmt.Errorf("storing the policy: %w", err)
@@ -138,8 +142,13 @@ func (c *change) declare(declared *policy.Topic) (blocking int64, err error) {
 	t, err := c.TopicAt(declared.Node)
 	if errors.Is(err, store.ErrNoTopic) {
 		c.effects = append(c.effects, audit.Event{Action: "create", Topic: declared.Node})
-		return 0, c.SaveTopic(&store.Topic{Node: declared.Node, Declared: true, Created: time.Now().UnixMicro(), Config: declared.TopicConfig})
-	} else if err != nil {
+		t = &store.Topic{Node: declared.Node, Declared: true, Created: time.Now().UnixMicro(), Config: declared.TopicConfig}
+		err = c.saveConfig(t)
+	}
+	if err == nil {
+		err = c.declareChains(t.ID, declared.ChainFrom)
+	}
+	if err != nil {
 		return 0, err
 	}
 	counts, err := c.ItemCounts(t.ID)
@@ -155,7 +164,7 @@ func (c *change) declare(declared *policy.Topic) (blocking int64, err error) {
 		config.AllowedLabels = t.Config.AllowedLabels
 	}
 	if t.Declared && reflect.DeepEqual(t.Config, config) {
-		return blocking, c.review(c.SubscriptionsTo(t.ID))
+		return blocking, c.reviewTopic(t)
 	}
 	if !t.Declared {
 		if err := c.dropAffiliations(t.ID); err != nil {
@@ -181,13 +190,23 @@ func (c *change) dropAffiliations(topic int64) error {
 // from what it was under the earlier rules.
 func (c *change) reviewChanged(earlier *policy.Rules) error {
 	if earlier == nil {
-		return c.review(c.AllSubscriptions())
+		if err := c.review(c.AllSubscriptions()); err != nil {
+			return err
+		}
 	}
 	for _, m := range c.rules.Members() {
-		if !policy.SameAccess(earlier.Member(m.JID), m) {
-			if err := c.review(c.SubscriptionsOf(m.JID, 0)); err != nil {
-				return err
+		var err error
+		if earlier != nil {
+			if policy.SameAccess(earlier.Member(m.JID), m) {
+				continue
 			}
+			err = c.review(c.SubscriptionsOf(m.JID, 0))
+		}
+		for _, node := range m.Receives() {
+			err = errors.Join(err, c.subscribeReceiver(m, node))
+		}
+		if err != nil {
+			return err
 		}
 	}
 	return nil

@@ -75,6 +75,12 @@ func (s *Service) sync() error {
 	if changes[0].Seq != s.lastChange+1 {
 		return s.reload()
 	}
+	if slices.ContainsFunc(changes, func(c store.Change) bool { return c.Platform == "" }) {
+		defer s.signalChains() // again, once their topics are known
+		if err := s.reloadChains(); err != nil {
+			return err
+		}
+	}
 	for _, c := range changes {
 		if c.Platform == "" {
 			err = s.reloadTopic(c.Topic)
@@ -115,6 +121,9 @@ func (s *Service) reload() error {
 		if err := f.refresh(0); err != nil {
 			return err
 		}
+	}
+	if err := s.reloadChains(); err != nil {
+		return err
 	}
 	s.lastChange = last
 	return nil

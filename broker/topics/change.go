@@ -2,6 +2,7 @@ package topics
 
 import (
 	"errors"
+	"slices"
 
 	"github.com/xmppgrid/xmppgrid/broker/audit"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
@@ -15,13 +16,18 @@ type change struct {
 	rules *policy.Rules
 	// effects are audited if the transaction commits.
 	effects []audit.Event
+	// reviewed is set once rights or topics may have changed, which chains depend on.
+	reviewed bool
 }
 
 func (s *Service) change(apply func(*change) error) error {
 	c := new(change)
 	err := s.store.Update(func(tx *store.Tx) error {
 		c.Tx, c.rules = tx, s.Rules()
-		return apply(c)
+		if err := apply(c); err != nil || !c.reviewed {
+			return err
+		}
+		return c.reviewChains()
 	})
 	if err != nil {
 		return err
@@ -39,11 +45,7 @@ func (s *Service) committed(c *change) error {
 // changeTopic authorizes, applies and audits a platform's request about a topic.
 func (s *Service) changeTopic(entry audit.Event, action policy.Action, apply func(*change, access) error) error {
 	err := s.change(func(c *change) error {
-		stored, err := c.TopicAt(entry.Topic)
-		if err != nil && !errors.Is(err, store.ErrNoTopic) {
-			return err
-		}
-		a, err := c.accessTo(entry.Platform, stored)
+		a, err := c.accessAt(entry.Platform, entry.Topic)
 		if err != nil {
 			return err
 		}
@@ -54,6 +56,14 @@ func (s *Service) changeTopic(entry audit.Event, action policy.Action, apply fun
 	})
 	s.Audit(entry, err)
 	return err
+}
+
+func (c *change) accessAt(platform, node string) (access, error) {
+	stored, err := c.TopicAt(node)
+	if err != nil && !errors.Is(err, store.ErrNoTopic) {
+		return access{}, err
+	}
+	return c.accessTo(platform, stored)
 }
 
 func (c *change) accessTo(platform string, stored *store.Topic) (a access, err error) {
@@ -67,7 +77,7 @@ func (c *change) accessTo(platform string, stored *store.Topic) (a access, err e
 
 // announce puts an event that is about no item in a topic's log.
 func (c *change) announce(a access, kind store.Kind) error {
-	return c.Append(&store.Append{Topic: a.stored.ID, Events: []*store.Event{newEvent(kind, a.member.JID)}})
+	return c.Append(&store.Append{Topic: a.stored.ID, Events: []*store.Event{newEvent(kind, a.member.JID, a.stored)}})
 }
 
 // review ends the subscriptions that have lost their right, and starts the
@@ -77,6 +87,7 @@ func (c *change) review(subs []store.Subscription, err error) error {
 	if err != nil {
 		return err
 	}
+	c.reviewed = true
 	var stored *store.Topic
 	for _, sub := range subs {
 		if stored == nil || stored.ID != sub.Topic {
@@ -92,6 +103,8 @@ func (c *change) review(subs []store.Subscription, err error) error {
 			continue
 		}
 		switch refusal := a.decide(policy.Read, stored.Node).Refusal; {
+		case sub.Address == ReceiverAddress(sub.Platform) && !slices.Contains(a.member.Receives(), stored.Node):
+			err = c.cancel(a, sub, store.Unsubscribed, "the grant's receiver no longer lists the topic")
 		case refusal == nil && sub.Pending:
 			err = c.activate(a, sub)
 		case refusal == nil, sub.Pending && refusal.Reason == policy.NotApproved:
@@ -142,10 +155,19 @@ func (c *change) unsubscribe(a access, sub store.Subscription) error {
 	if err := c.DeleteSubscription(sub); err != nil || a.held != policy.Approved {
 		return err
 	}
-	if rest, err := c.SubscriptionsOf(sub.Platform, sub.Topic); err != nil || len(rest) > 0 {
+	rest, err := c.SubscriptionsOf(sub.Platform, sub.Topic)
+	if err != nil || slices.ContainsFunc(rest, func(other store.Subscription) bool { return !isInternal(other.Address) }) {
 		return err
 	}
-	return c.SetAffiliation(sub.Topic, sub.Platform, policy.None)
+	return c.withdrawApproval(sub)
+}
+
+// withdrawApproval also ends all that rested on it: other addresses, and chains.
+func (c *change) withdrawApproval(sub store.Subscription) error {
+	if err := c.SetAffiliation(sub.Topic, sub.Platform, policy.None); err != nil {
+		return err
+	}
+	return c.review(c.SubscriptionsOf(sub.Platform, sub.Topic))
 }
 
 func (c *change) lastItem(a access, sub store.Subscription) (*store.Event, error) {

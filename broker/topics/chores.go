@@ -21,6 +21,9 @@ const (
 )
 
 func (s *Service) startChores(ctx context.Context) {
+	chainsChanged := NewSignal()
+	s.WatchChains(chainsChanged)
+	s.running.Go(func() { s.runLocalChains(ctx, chainsChanged) })
 	s.every(ctx, expireRulesEvery, "enforcing expiry", func() error { return s.keepRulesCurrent(false) })
 	s.every(ctx, retryEvery, "storing the policy", func() error { return s.keepRulesCurrent(true) })
 	s.every(ctx, retryEvery, "reading changes", s.sync)

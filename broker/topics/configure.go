@@ -33,7 +33,7 @@ func (s *Service) Create(platform, node string, edit EditConfig) (string, error)
 		if err := checkLabels(c.rules, member, &t.Config); err != nil {
 			return err
 		}
-		if err := c.SaveTopic(t); err != nil {
+		if err := c.saveConfig(t); err != nil {
 			return err
 		}
 		return c.SetAffiliation(t.ID, platform, policy.Owner)
@@ -176,7 +176,14 @@ func (c *change) saveConfig(t *store.Topic) error {
 	if err := c.Trim(t.ID, func(label.ID) int { return keptItems(&t.Config) }); err != nil {
 		return err
 	}
-	return c.review(c.SubscriptionsTo(t.ID))
+	return c.reviewTopic(t)
+}
+
+func (c *change) reviewTopic(t *store.Topic) error {
+	if err := c.review(c.SubscriptionsTo(t.ID)); err != nil {
+		return err
+	}
+	return c.subscribeReceivers(t.Node)
 }
 
 // Delete erases a topic that was created over XMPP.
@@ -202,6 +209,13 @@ func (c *change) erase(t *store.Topic) error {
 		if err := c.cancel(access{stored: t}, sub, store.TopicDeleted, "the topic was deleted"); err != nil {
 			return err
 		}
+	}
+	chains, err := c.chainsOf(t.ID)
+	for _, chain := range chains {
+		err = errors.Join(err, c.removeChain(chain))
+	}
+	if c.reviewed = true; err != nil {
+		return err
 	}
 	return c.DeleteTopic(t.ID)
 }

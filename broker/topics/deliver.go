@@ -1,6 +1,7 @@
 package topics
 
 import (
+	"strings"
 	"time"
 
 	"github.com/xmppgrid/xmppgrid/broker/label"
@@ -25,6 +26,8 @@ type Delivery struct {
 	// Topic is nil for a Message, and for a notice about a topic that is gone.
 	Topic   *policy.Topic
 	Address string
+	// Remote is set if the address is at a peer.
+	Remote bool
 	// Delayed is set if the event has waited for the reader.
 	Delayed bool
 	// Mark confirms this event and those before it in the same subscription.
@@ -73,6 +76,9 @@ func (f *Feed) Next(limit int, emit func(*Delivery)) error {
 				f.noteSent(fl, e.Seq)
 			}
 		}
+		if len(events) == 0 || fl.read == events[len(events)-1].Seq {
+			fl.ahead = nil
+		}
 		fl.confirm(fl.confirmed.Load()) // takes in what was passed over
 		fl.markReadyIfBehind()
 	}
@@ -93,6 +99,12 @@ func (f *Feed) noteSent(fl *follow, seq int64) {
 
 // fetch returns some of the events after fl.read.
 func (fl *follow) fetch() ([]*Event, error) {
+	for len(fl.ahead) > 0 && fl.ahead[0].Seq <= fl.read {
+		fl.ahead = fl.ahead[1:]
+	}
+	if len(fl.ahead) > 0 {
+		return fl.ahead, nil
+	}
 	t := fl.topic
 	t.mu.RLock()
 	head, events := t.head, t.recent.after(fl.read)
@@ -107,8 +119,8 @@ func (fl *follow) fetch() ([]*Event, error) {
 	if len(stored) == 0 {
 		fl.read = head // they have expired
 	}
-	fl.step = min(2*len(stored)+1, maxStep)
-	return share(stored), nil
+	fl.step, fl.ahead = min(2*len(stored)+1, maxStep), share(stored)
+	return fl.ahead, nil
 }
 
 // admission returns the test for the follow's events under the given rules, or
@@ -116,16 +128,22 @@ func (fl *follow) fetch() ([]*Event, error) {
 func (fl *follow) admission(rules *policy.Rules) (*Delivery, func(*Delivery) bool) {
 	s, d := fl.feed.service, &Delivery{Rules: rules, Address: fl.Address}
 	a := s.accessTo(rules, fl.Platform, fl.topic)
-	if a.member != nil && isInternal(fl.topic.node) {
+	if d.Remote = a.member != nil && a.member.Peer != nil; a.member != nil && isInternal(fl.topic.node) {
 		return d, func(d *Delivery) bool { return s.admitMail(a.member, d) }
 	}
 	if !a.may(policy.Read) {
 		return nil, nil
 	}
 	d.Topic = a.topic
+	chained := strings.HasPrefix(fl.Address, chainPrefix) || fl.Address == policy.DomainOf(fl.Address) || strings.HasSuffix(fl.Address, "/"+ChainResource)
 	visible := limited(rules.Visible(a.member, a.topic), fl.Options)
 	return d, func(d *Delivery) bool {
-		return !fl.Muted && d.Kind != store.RetractedQuietly && (d.Label == 0 || visible.Has(d.Label))
+		if d.Remote && d.Label != 0 {
+			if covering := rules.Covering(d.Topic, d.Label); covering == nil || !a.member.Clearance.Has(covering.ID) {
+				return false
+			}
+		}
+		return !fl.Muted && (chained || d.Kind != store.RetractedQuietly) && (d.Label == 0 || visible.Has(d.Label))
 	}
 }
 

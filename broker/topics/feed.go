@@ -18,7 +18,9 @@ type Feed struct {
 	// address is the reader's own. If it is empty, the Feed reads for all the
 	// platform's addresses.
 	address string
-	wake    func()
+	// messages is set on such a Feed if it reads direct messages, and nothing else.
+	messages bool
+	wake     func()
 
 	mu        sync.Mutex
 	closed    bool
@@ -41,6 +43,8 @@ type follow struct {
 	read, sent int64
 	// Events up to backlog were waiting when the reader came.
 	backlog int64
+	// ahead holds events that were read from the store and did not fit the last batch.
+	ahead []*Event
 	// step is how many events to ask the store for, going by their size so far.
 	step           int
 	dropped, moved bool
@@ -53,7 +57,17 @@ type follow struct {
 // subscriptions of that very address. wake is called when Next may have more; it
 // must not block or call the Service.
 func (s *Service) NewFeed(platform, address string, wake func()) (*Feed, error) {
-	f := &Feed{service: s, platform: platform, address: address, wake: wake}
+	return s.open(&Feed{service: s, platform: platform, address: address, wake: wake})
+}
+
+// NewRemoteFeed returns a Feed for all the addresses of a platform at a peer:
+// either of its direct messages, or of everything else.
+func (s *Service) NewRemoteFeed(platform string, messages bool, wake func()) (*Feed, error) {
+	return s.open(&Feed{service: s, platform: platform, messages: messages, wake: wake})
+}
+
+func (s *Service) open(f *Feed) (*Feed, error) {
+	platform := f.platform
 	s.mu.Lock()
 	if s.feeds[platform] == nil {
 		s.feeds[platform] = map[*Feed]struct{}{}
@@ -122,7 +136,7 @@ func (f *Feed) wants(sub store.Subscription, t *topic) bool {
 	case f.closed || sub.Pending:
 		return false
 	case f.address == "":
-		return !isInternal(sub.Address)
+		return !isInternal(sub.Address) && f.messages == (t.node == messages.of(f.platform))
 	case sub.Address != f.platform:
 		return sub.Address == f.address
 	case t.node == notices.of(f.platform):
@@ -226,7 +240,7 @@ func (f *Feed) each(do func(*follow)) {
 
 func (fl *follow) rewind() {
 	fl.read = fl.confirmed.Load()
-	fl.sent, fl.backlog = fl.read, fl.head()
+	fl.sent, fl.backlog, fl.ahead = fl.read, fl.head(), nil
 	fl.markReadyIfBehind()
 }
 

@@ -122,7 +122,7 @@ func (s *Service) Retract(platform, node, id string, notify *bool) error {
 			if item.Publisher != platform && !a.may(policy.Moderate) {
 				return policy.Refuse(policy.NotGranted, "only its publisher or an owner of the topic can retract item %.200q", id)
 			}
-			e := newEvent(kind, platform)
+			e := newEvent(kind, platform, a.stored)
 			e.Item, e.Label, e.Marked = id, item.Label, item.Marked
 			if err := c.RemoveItems(a.stored.ID, []store.Item{{ID: id, Label: item.Label, Seq: item.Seq}}); err != nil {
 				return err

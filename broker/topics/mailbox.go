@@ -55,7 +55,7 @@ func (c *change) post(m mailbox, platform string, e *store.Event) error {
 }
 
 func (c *change) notify(platform string, kind store.Kind, node, address string) error {
-	e := newEvent(kind, "")
+	e := newEvent(kind, "", nil)
 	e.Origin, e.Item = node, address
 	return c.post(notices, platform, e)
 }
@@ -72,6 +72,9 @@ type Message struct {
 func (s *Service) Permit(from, to string, id label.ID) error {
 	rules := s.Rules()
 	sender, recipient := rules.Member(from), rules.Member(to)
+	if peer := rules.PeerService(from); peer != nil {
+		return rules.DecidePeer(recipient, peer, id, false).Err()
+	}
 	return rules.DecideMessage(sender, recipient, id, s.related(rules, sender, recipient)).Err()
 }
 
@@ -95,7 +98,7 @@ func (s *Service) related(rules *policy.Rules, a, b *policy.Member) bool {
 
 // Post stores a permitted message until its recipient has confirmed it.
 func (s *Service) Post(m Message) error {
-	e := newEvent(store.Message, m.From)
+	e := newEvent(store.Message, m.From, nil)
 	e.Label, e.Payload = m.Label, m.Stanza
 	return s.change(func(c *change) error {
 		if c.rules.Member(m.To) == nil {

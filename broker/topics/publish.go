@@ -1,9 +1,6 @@
 package topics
 
 import (
-	"crypto/rand"
-	"encoding/binary"
-	"encoding/hex"
 	"errors"
 	"time"
 
@@ -140,7 +137,7 @@ func (a access) eventFor(item NewItem, given *label.Label) (*store.Event, error)
 	if err != nil {
 		return nil, err
 	}
-	e := newEvent(store.Published, a.member.JID)
+	e := newEvent(store.Published, a.member.JID, a.stored)
 	e.Item, e.Label, e.Marked = item.ID, chosen.ID, given != nil || marking != "" || t.DefaultLabel != 0
 	if e.Item == "" && (t.PersistItems || t.DeliverPayloads) {
 		e.Item = e.UID
@@ -167,16 +164,6 @@ func checkPayload(t *policy.Topic, payload *wire.Element) (marking string, err e
 		return "", &policy.Refusal{Reason: InvalidPayload, Text: err.Error(), Secret: "the payload is not valid " + string(t.PayloadType)}
 	}
 	return marking, nil
-}
-
-// newEvent starts the UID with the time, which keeps the index of item IDs
-// compact and, unlike a counter, says nothing about other events.
-func newEvent(kind store.Kind, publisher string) *store.Event {
-	now := time.Now().UnixMicro()
-	var uid [16]byte
-	binary.BigEndian.PutUint64(uid[:], uint64(now)<<8) //nolint:gosec // times are positive
-	_, _ = rand.Read(uid[7:])                          // it never fails
-	return &store.Event{Kind: kind, At: now, UID: hex.EncodeToString(uid[:]), Publisher: publisher}
 }
 
 // Throttle counts n items or messages against a platform's publishRate.

@@ -34,9 +34,10 @@ const (
 	TooManyTopics      policy.Reason = "too-many-topics"
 	TooManySubscribers policy.Reason = "too-many-subscriptions"
 	MailboxFull        policy.Reason = "mailbox-full"
-	// Unavailable is the audit log's word for a failure of the store.
-	Unavailable policy.Reason = "store-unavailable"
 )
+
+// ErrSuspended reports that the broker has lost its database, and serves nobody until it is back.
+var ErrSuspended = errors.New("the broker has lost its database")
 
 // MaxIDLength bounds node and item IDs, in bytes, as RFC 7622 does a resource.
 const MaxIDLength = 1023
@@ -63,11 +64,13 @@ type Service struct {
 	syncMu     sync.Mutex
 	lastChange int64
 
-	mu     sync.RWMutex
-	byNode map[string]*topic
-	byID   map[int64]*topic
-	feeds  map[string]map[*Feed]struct{} // by platform
+	mu            sync.RWMutex
+	byNode        map[string]*topic
+	byID          map[int64]*topic
+	feeds         map[string]map[*Feed]struct{} // by platform
+	chainWatchers []Signal
 
+	chains      atomic.Pointer[[]store.Chain]
 	cursors     cursors
 	limiters    sync.Map // platform -> *rate.Limiter
 	recentBytes atomic.Int64
@@ -119,7 +122,7 @@ func (s *Service) Audit(e audit.Event, err error) {
 	if refusal, ok := errors.AsType[*policy.Refusal](err); ok {
 		e.Refused, e.Detail = string(refusal.Reason), refusal.Cause()
 	} else if err != nil {
-		e.Refused, e.Detail = string(Unavailable), err.Error()
+		e.Refused, e.Detail = string(policy.Unavailable), err.Error()
 	}
 	s.audit.Record(e)
 }
@@ -182,4 +185,10 @@ func (s *Service) inspect(platform, node string, action policy.Action) (access, 
 		s.Audit(audit.Event{Action: string(action), Platform: platform, Topic: node}, err)
 	}
 	return a, err
+}
+
+// May reports whether a platform may act on a topic.
+func (s *Service) May(platform, node string, action policy.Action) bool {
+	_, err := s.authorize(platform, node, action)
+	return err == nil
 }

@@ -54,7 +54,7 @@ func (s *Service) Subscribe(platform, node, address string, edit EditOptions) (r
 		}
 		item, err := c.lastItem(a, sub)
 		if item != nil {
-			last = &Delivery{Event: &Event{Event: item}, Rules: a.rules, Topic: a.topic, Address: address, Delayed: true}
+			last = &Delivery{Event: &Event{Event: item}, Rules: a.rules, Topic: a.topic, Address: address, Delayed: true, Remote: a.member.Peer != nil}
 		}
 		return err
 	})
@@ -179,7 +179,10 @@ func (s *Service) Decide(owner, node string, v Verdict) error {
 		case v.Answer && !sub.Pending:
 			return policy.Refuse(NotSubscribed, "%s has no request pending on topic %q", v.Address, node)
 		case !v.Subscribed && found:
-			return c.cancel(a, sub, store.Unsubscribed, "an owner ended it")
+			if err := c.cancel(a, sub, store.Unsubscribed, "an owner ended it"); err != nil || a.held != policy.Approved {
+				return err
+			}
+			return c.withdrawApproval(sub)
 		case !v.Subscribed, found && !sub.Pending:
 			return nil
 		default:
@@ -192,7 +195,7 @@ func (c *change) approve(a access, sub store.Subscription) error {
 	if !a.may(policy.Read) {
 		// An approval has no place beside another affiliation, bar one it completes.
 		raised := map[policy.Affiliation]policy.Affiliation{policy.None: policy.Approved, policy.PublishOnly: policy.Publisher}
-		if a.held = raised[a.held]; a.topic.AccessModel != policy.Authorize || a.held == policy.None || !a.may(policy.Read) {
+		if a.held = raised[a.held]; a.member == nil || a.member.Peer != nil || a.topic.AccessModel != policy.Authorize || a.held == policy.None || !a.may(policy.Read) {
 			return policy.Refuse(Invalid, "%s may not read topic %q", sub.Address, a.stored.Node)
 		}
 		if err := c.SetAffiliation(sub.Topic, sub.Platform, a.held); err != nil {

@@ -139,7 +139,7 @@ func (p *parser) declare(attrs []xml.Attr) error {
 			return illFormed("namespace %.100q is not a URI", a.Value)
 		case slices.ContainsFunc(p.scope[outer:], func(b binding) bool { return b.prefix == prefix }):
 			return illFormed("prefix %.50q is declared twice on one element", prefix)
-		case len(p.scope) == MaxDeclarations:
+		case len(p.scope) == MaxDeclarations+p.reader.slack:
 			return StreamErrorf("policy-violation", "more than the limit of %d namespace declarations are in scope", MaxDeclarations)
 		}
 		p.scope = append(p.scope, binding{prefix, a.Value})

@@ -29,6 +29,8 @@ type Reader struct {
 	in     *bufio.Reader
 	limit  int
 	header *Element
+	// slack is allowed on top of MaxDeclarations.
+	slack int
 }
 
 // NewReader returns a Reader that refuses a stanza of more than limit bytes.
@@ -39,6 +41,10 @@ func NewReader(r io.Reader, limit int) *Reader {
 
 // SetLimit changes the size limit from the next stanza on.
 func (r *Reader) SetLimit(limit int) { r.limit = limit }
+
+// AllowEnvelope makes room for the few declarations that a broker adds around a
+// payload, so that whatever it has accepted can be read when it is passed on.
+func (r *Reader) AllowEnvelope() { r.slack = 16 }
 
 // Wait blocks until more than white space has arrived. White space between
 // stanzas keeps a connection alive and counts towards no limit.

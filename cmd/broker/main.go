@@ -38,6 +38,8 @@ func run() error {
 	ports := map[*net.Listener]*int{
 		&config.Clients[0]: flag.Int("port", 5222, "port for STARTTLS"),
 		&config.Clients[1]: flag.Int("tls-port", 5223, "port for direct TLS"),
+		&config.Peers:      flag.Int("peer-port", 5269, "port for peer grids"),
+		&config.HTTPS:      flag.Int("https-port", 8443, "port for Security Event Tokens"),
 		&config.Health:     flag.Int("health-port", 8080, "port for /healthz, /readyz and /metrics"),
 		&config.Admin:      flag.Int("admin-port", 9443, "port for the admin API"),
 		&config.Activity:   flag.Int("activity-port", 8081, "port on loopback for gridctl status"),

@@ -148,6 +148,8 @@ type compiler struct {
 	// nodes holds the nodes that Topics name, and jids the JID that each grant holds.
 	nodes map[string]bool
 	jids  map[string]string
+	// tokens holds the grant that has each bearer token, by its hash.
+	tokens map[string]string
 }
 
 // Compile compiles a Grid.

@@ -17,6 +17,7 @@ import (
 	"github.com/xmppgrid/xmppgrid/controllers/compile"
 	. "github.com/xmppgrid/xmppgrid/internal/brokertest"
 	"github.com/xmppgrid/xmppgrid/internal/manifest"
+	"github.com/xmppgrid/xmppgrid/internal/pki"
 )
 
 var now = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
@@ -169,4 +170,42 @@ func BenchmarkCompilingAndLoadingAPolicy(b *testing.B) {
 			}
 		})
 	}
+}
+
+func TestPeersRemotePlatformsAndSources(t *testing.T) {
+	ca, err := pki.NewCA("theirs")
+	Must(t, err)
+	pasted := strconv.Quote("  " + strings.ReplaceAll(string(ca.CertPEM), "\n", "\r\n  "))
+	r := compile.Compile(input(t,
+		"Grid soc: peers: [{domain: partner.example, caBundle: "+pasted+"}, {domain: broker.grid.example, caBundle: "+pasted+"}, {domain: typo.example, caBundle: "+pasted+", labels: [RED]}]",
+		"PlatformGrant analyst: jid: a@partner.example", "PlatformGrant their-chains: jid: broker.partner.example", "PlatformGrant orphan: jid: a@typo.example",
+		"PlatformGrant with-key: jid: b@partner.example, credentials: {keyRevision: 1}",
+		"Topic copy: payloadType: JSON, chainFrom: [{node: t}, {service: broker.partner.example, node: t}]", "Topic loop: payloadType: JSON, chainFrom: [{node: loop}]",
+	))
+	Equal(t, len(r.Policy.Peers), 1)
+	Equal(t, r.Policy.Peers[0].CAs+fmt.Sprint(len(r.Policy.Peers[0].Labels)), string(ca.CertPEM)+"1")
+	Contains(t, verdict(r, compile.Grid, "soc").Problem.Error(), "spec.peers[1].domain")
+	Equal(t, summary(r)+fmt.Sprint(r.Policy.Platforms[0].Keys), "analyst their-chains[]")
+	Equal(t, fmt.Sprint(len(r.Policy.Topics), r.Policy.Topics[0].ChainFrom), "1 [{broker.grid.example t} {broker.partner.example t}]")
+}
+
+func TestAFaultyTransmitterIsShutAndAFaultyReceiverPaused(t *testing.T) {
+	const token = "bearerTokenSecretRef: {name: there, key: k}"
+	r := compile.Compile(input(t, "Grid soc:",
+		"PlatformGrant good: subscribe: ['*'], transmitter: {issuer: i, "+token+"}, receiver: {url: 'https://app.example/e', topics: [t], "+token+"}",
+		"PlatformGrant same-token: transmitter: {issuer: i, "+token+"}",
+		"PlatformGrant no-token: transmitter: {issuer: i, jwksURL: 'https://idp.example', bearerTokenSecretRef: {name: absent, key: k}}",
+		`PlatformGrant secret-key: transmitter: {issuer: i, jwks: '{"keys":[{"kty":"oct","k":"c2VjcmV0"}]}'}`,
+		"PlatformGrant beyond: receiver: {url: 'https://app.example', topics: [t]}",
+		"PlatformGrant login: own: [t], receiver: {url: 'https://a:b@app.example', topics: [t]}",
+	))
+	good := r.Policy.Platforms[0]
+	Equal(t, fmt.Sprintln(good.Transmitter.Audience, good.Transmitter.Dialect, good.Transmitter.TokenHash == policy.HashToken("hunter2"), good.Receiver.Audience, good.Receiver.Token),
+		"https://grid.example RFC8935 true https://app.example/e hunter2\n")
+	var reasons []string
+	for _, p := range r.Policy.Platforms[1:] {
+		Equal(t, p.Transmitter == nil && (p.Receiver == nil || p.Receiver.URL == "" && len(p.Receiver.Topics) == 1), true)
+		reasons = append(reasons, verdict(r, compile.Grant, p.Grant).Problem.Reason)
+	}
+	Equal(t, strings.Join(reasons, " "), "TokenTaken SecretNotFound InvalidKeys NotSubscribable InvalidURL")
 }

@@ -5,6 +5,7 @@ import (
 	"encoding/base64"
 	"encoding/hex"
 	"fmt"
+	"reflect"
 	"slices"
 	"strings"
 	"time"
@@ -29,9 +30,18 @@ func revocation(g *v1alpha1.PlatformGrant, now time.Time) Ending {
 	return expiry(g.Spec.ExpiresAt, now)
 }
 
+// IsRemote reports whether a grant is for a platform in another domain, which gets no credentials.
+func IsRemote(grid *v1alpha1.Grid, g *v1alpha1.PlatformGrant) bool {
+	if g.Spec.JID == "" {
+		return false
+	}
+	address, err := policy.ParseJID(g.Spec.JID)
+	return err != nil || address.Domainpart() != Domain(grid.Spec.Domain)
+}
+
 // IssuesCertificate reports whether a grant's platform gets a certificate from the Grid.
-func IssuesCertificate(g *v1alpha1.PlatformGrant) bool {
-	return len(g.Spec.Credentials.PublicKeys) == 0 && g.Spec.Credentials.PasswordSecretRef == nil
+func IssuesCertificate(grid *v1alpha1.Grid, g *v1alpha1.PlatformGrant) bool {
+	return len(g.Spec.Credentials.PublicKeys) == 0 && g.Spec.Credentials.PasswordSecretRef == nil && !IsRemote(grid, g)
 }
 
 func (c *compiler) compileGrants() {
@@ -48,7 +58,7 @@ func (c *compiler) compileGrants() {
 		}
 		verdicts[i] = v
 	}
-	c.jids = make(map[string]string, len(grants))
+	c.jids, c.tokens = make(map[string]string, len(grants)), map[string]string{}
 	for i, g := range grants {
 		v := verdicts[i]
 		if v.Name != "" {
@@ -75,6 +85,7 @@ func (c *compiler) compileGrant(g *v1alpha1.PlatformGrant, v *Verdict, holder, r
 		}
 		// Without credentials it cannot log in, but its subscriptions go on collecting.
 		v.Key, v.Problem = c.setCredentials(&platform, g)
+		v.Problem = cmp.Or(c.setTransmitter(&platform, g.Spec.Transmitter), c.setReceiver(&platform, g.Spec.Receiver), v.Problem)
 		v.Note = c.undeclared(&g.Spec.Rights)
 	}
 	c.Policy.Platforms = append(c.Policy.Platforms, platform)
@@ -89,8 +100,12 @@ func (c *compiler) jid(g *v1alpha1.PlatformGrant) (string, Problem) {
 	switch {
 	case err != nil:
 		return "", Fault("InvalidJID", "spec.jid", "%q is not an address under RFC 7622: %s", g.Spec.JID, err)
+	case c.isPeer(address.Domainpart()):
+		if !reflect.ValueOf(g.Spec.Credentials).IsZero() || g.Spec.Transmitter != nil || g.Spec.Receiver != nil {
+			return address.String(), Fault("InvalidJID", "spec.jid", "%s logs in at its own server, so its grant takes no credentials, transmitter or receiver", address)
+		}
 	case address.Domainpart() != c.Policy.Domain:
-		return address.String(), Fault("InvalidJID", "spec.jid", "%s is not in the domain of Grid %q, %s", address, c.Grid.Name, c.Policy.Domain)
+		return address.String(), Fault("UnknownDomain", "spec.jid", "%s is neither the domain of Grid %q nor a valid entry of its spec.peers", address.Domainpart(), c.Grid.Name)
 	case address.Localpart() == "":
 		return "", Fault("InvalidJID", "spec.jid", "%s is the Grid itself; write name@%[1]s", address)
 	}
@@ -150,7 +165,7 @@ func (c *compiler) setCredentials(platform *policy.Platform, g *v1alpha1.Platfor
 			return "", Fault("InvalidSecret", field, "%s", err)
 		}
 	}
-	if !IssuesCertificate(g) {
+	if !IssuesCertificate(c.Grid, g) {
 		return "", Problem{}
 	}
 	if issuedKey = c.IssuedKey(g); issuedKey == "" {

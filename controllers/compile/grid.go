@@ -19,10 +19,10 @@ func (c *compiler) compileGrid() {
 	spec := &c.Grid.Spec
 	c.Policy = &policy.Policy{
 		Grid: string(c.Grid.UID), Domain: Domain(spec.Domain), Limits: limits(spec.Limits),
-		TopicDefaults: policy.DefaultTopicConfig(), ClientCAs: c.CAs,
+		TopicDefaults: policy.DefaultTopicConfig(), ClientCAs: c.CAs, TokenKeyRevision: spec.Tokens.KeyRevision,
 	}
 	v := VerdictOn(c.Grid, c.Now)
-	v.Problem = cmp.Or(c.compileCatalog(), c.compileClientCAs(), c.compileTopicDefaults())
+	v.Problem = cmp.Or(c.compileCatalog(), c.compileClientCAs(), c.compileTopicDefaults(), c.compilePeers())
 	c.Verdicts[Ref{Grid, c.Grid.Name}] = v
 }
 
@@ -88,7 +88,7 @@ func (c *compiler) compileClientCAs() Problem {
 
 // caBundle checks a PEM bundle, and returns it in a normal form.
 func caBundle(field, text string) (string, Problem) {
-	if strings.TrimSpace(text) == "" {
+	if text == "" {
 		return "", Problem{}
 	}
 	certificates, err := Certificates([]byte(text))

@@ -1,6 +1,7 @@
 package compile
 
 import (
+	"cmp"
 	"time"
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -32,9 +33,14 @@ func pointers[T any](items []T) []*T {
 // SecretsOf names the Secrets that compiling the resources may read.
 func SecretsOf(r Resources) []v1alpha1.ObjectName {
 	var names []v1alpha1.ObjectName
+	var noTransmitter v1alpha1.Transmitter
+	var noReceiver v1alpha1.Receiver
 	for _, g := range r.Grants {
-		if ref := g.Spec.Credentials.PasswordSecretRef; ref != nil {
-			names = append(names, ref.Name)
+		transmitter, receiver := cmp.Or(g.Spec.Transmitter, &noTransmitter), cmp.Or(g.Spec.Receiver, &noReceiver)
+		for _, ref := range []*v1alpha1.SecretKeyReference{g.Spec.Credentials.PasswordSecretRef, transmitter.BearerTokenSecretRef, receiver.BearerTokenSecretRef} {
+			if ref != nil {
+				names = append(names, ref.Name)
+			}
 		}
 	}
 	return names

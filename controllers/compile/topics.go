@@ -46,8 +46,9 @@ func (c *compiler) topic(t *v1alpha1.Topic) (policy.Topic, Problem) {
 	config.PersistItems, config.SendLastItem = ptr.Deref(spec.PersistItems, true), spec.SendLastPublishedItem == v1alpha1.OnSubscribe
 	config.MaxItems = cmp.Or(int(spec.MaxItems), config.MaxItems)
 	config.Retention, config.ItemExpiry = cmp.Or(duration(spec.Retention), config.Retention), duration(spec.ItemExpiry)
-	problem := cmp.Or(setTypeAndModel(&config, "spec", spec.PayloadType, spec.AccessModel), c.setLabels(&config, spec))
-	return policy.Topic{Node: NodeOf(t), Resource: t.Name, TopicConfig: config, PurgeExcludedItems: spec.PurgeExcludedItems}, problem
+	sources, sourcesProblem := c.sources(t)
+	problem := cmp.Or(sourcesProblem, setTypeAndModel(&config, "spec", spec.PayloadType, spec.AccessModel), c.setLabels(&config, spec))
+	return policy.Topic{Node: NodeOf(t), Resource: t.Name, TopicConfig: config, PurgeExcludedItems: spec.PurgeExcludedItems, ChainFrom: sources}, problem
 }
 
 func setTypeAndModel(config *policy.TopicConfig, field string, payloadType v1alpha1.PayloadType, model v1alpha1.AccessModel) Problem {

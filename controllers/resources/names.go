@@ -31,6 +31,8 @@ const (
 const (
 	PortClient    = 5222
 	PortClientTLS = 5223
+	PortPeer      = 5269
+	PortHTTPS     = 8443
 	PortHealth    = 8080
 	PortActivity  = 8081
 	PortAdmin     = 9443

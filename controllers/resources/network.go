@@ -18,7 +18,7 @@ type port struct {
 }
 
 func publicPorts() []port {
-	return []port{{"xmpp-client", PortClient}, {"xmpps-client", PortClientTLS}}
+	return []port{{"xmpp-client", PortClient}, {"xmpps-client", PortClientTLS}, {"xmpp-server", PortPeer}, {"https", PortHTTPS}}
 }
 
 func service(grid *v1alpha1.Grid, name string, ports []port) *corev1.Service {

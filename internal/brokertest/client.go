@@ -34,6 +34,8 @@ type Client struct {
 	Bare, Address string
 	// Service is where Get and Set go.
 	Service string
+	// Namespace is the content namespace of its streams.
+	Namespace string
 	// StreamAttrs are added to the stream header.
 	StreamAttrs string
 	// Header is the broker's last stream header, and Features what followed it.
@@ -56,7 +58,7 @@ func (g *Grid) DialAt(address string) *Client {
 	g.Helper()
 	conn, err := new(net.Dialer).DialContext(context.Background(), "tcp", address)
 	Must(g, err)
-	c := &Client{T: g.T, Grid: g, Raw: conn, Service: policy.ServiceOf(g.Policy.Domain)}
+	c := &Client{T: g.T, Grid: g, Raw: conn, Namespace: wire.NSClient, Service: policy.ServiceOf(g.Policy.Domain)}
 	c.use(conn)
 	g.clients = append(g.clients, c)
 	return c
@@ -104,7 +106,8 @@ func (c *Client) ReadHeader() {
 // Open starts a stream, and reads the features.
 func (c *Client) Open() *Client {
 	c.Helper()
-	c.Send("<?xml version='1.0'?><stream:stream xmlns='jabber:client' xmlns:stream='%s' to='%s' version='1.0' %s>", wire.NSStream, c.Grid.Policy.Domain, c.StreamAttrs)
+	c.Send("<?xml version='1.0'?><stream:stream xmlns='%s' xmlns:stream='%s' to='%s' version='1.0' %s>",
+		c.Namespace, wire.NSStream, c.Grid.Policy.Domain, c.StreamAttrs)
 	c.ReadHeader()
 	c.Features = c.Expect("features")
 	return c

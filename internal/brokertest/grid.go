@@ -59,12 +59,13 @@ func Eventually(t T, check func() error) {
 // Grid is a broker with its Policy and its platforms' keys.
 type Grid struct {
 	T
-	Config  broker.Config
-	Policy  policy.Policy
-	Broker  *broker.Broker
-	Address string
-	CA      *pki.Pair
-	Server  *pki.Pair
+	Config broker.Config
+	Policy policy.Policy
+	Broker *broker.Broker
+	// Address is for clients, PeerAddress for peers, and HTTPSAddress for transmitters.
+	Address, PeerAddress, HTTPSAddress string
+	CA                                 *pki.Pair
+	Server                             *pki.Pair
 	// Keys holds each platform's certificate, by the name of its grant.
 	Keys map[string]*pki.Pair
 
@@ -79,7 +80,7 @@ func New(t T, options ...func(*Grid)) *Grid {
 	dir, err := os.MkdirTemp("", "brokertest-")
 	Must(t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
-	g := &Grid{T: t, Keys: map[string]*pki.Pair{}, Address: process.FreeAddress()}
+	g := &Grid{T: t, Keys: map[string]*pki.Pair{}, Address: process.FreeAddress(), PeerAddress: process.FreeAddress(), HTTPSAddress: process.FreeAddress()}
 	g.CA, err = pki.NewCA("test CA")
 	Must(t, err)
 	g.Config = broker.Config{Grid: "uid", DataDir: dir, Audit: &g.audit, Certificate: func() (*tls.Certificate, error) { return &g.Server.Certificate, nil }}
@@ -111,6 +112,7 @@ func Listen(t T, address string) net.Listener {
 func (g *Grid) Start() {
 	g.Helper()
 	g.Config.Clients = []net.Listener{Listen(g, g.Address)}
+	g.Config.Peers, g.Config.HTTPS = Listen(g, g.PeerAddress), Listen(g, g.HTTPSAddress)
 	var err error
 	g.Broker, err = broker.Start(context.Background(), g.Config)
 	Must(g, err)
@@ -154,6 +156,18 @@ func (g *Grid) Apply() admin.State {
 	return state
 }
 
+// AwaitState polls until the broker's State is as wanted.
+func (g *Grid) AwaitState(holds func(admin.State) bool) {
+	g.Helper()
+	Eventually(g, func() error {
+		state, err := g.Broker.State(context.Background())
+		if err == nil && !holds(state) {
+			err = fmt.Errorf("the state is still %+v", state)
+		}
+		return err
+	})
+}
+
 // Issue signs a certificate with the Grid's CA.
 func (g *Grid) Issue(template *x509.Certificate) *pki.Pair {
 	pair, err := g.CA.Issue(template)
@@ -164,10 +178,13 @@ func (g *Grid) Issue(template *x509.Certificate) *pki.Pair {
 // JID returns a platform's address.
 func (g *Grid) JID(name string) string { return name + "@" + g.Policy.Domain }
 
-// Platform returns a platform's entry in the Policy, adding it with a new key if need be.
+// Platform returns a platform's entry in the Policy, adding it with a new key if need
+// be. A name with a dot is the JID of a platform at a peer.
 func (g *Grid) Platform(name string) *policy.Platform {
 	i := slices.IndexFunc(g.Policy.Platforms, func(p policy.Platform) bool { return p.Grant == name })
-	if i < 0 {
+	if i < 0 && strings.Contains(name, ".") {
+		i, g.Policy.Platforms = len(g.Policy.Platforms), append(g.Policy.Platforms, policy.Platform{JID: name, Grant: name})
+	} else if i < 0 {
 		i, g.Keys[name] = len(g.Policy.Platforms), g.Issue(pki.Platform(g.JID(name)))
 		g.Policy.Platforms = append(g.Policy.Platforms, policy.Platform{JID: g.JID(name), Grant: name, Keys: []string{g.Keys[name].Pin()}})
 	}

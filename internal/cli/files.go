@@ -36,6 +36,8 @@ func devCommand(k *cluster) *cobra.Command {
 	filesFlag(cmd, &options.Paths, true)
 	cmd.Flags().StringVar(&options.StateDir, "state", "", "folder for the data and the keys")
 	cmd.Flags().IntVar(&options.Port, "port", 5222, "port for XMPP, or 0 for any that is free")
+	cmd.Flags().IntVar(&options.HTTPPort, "http-port", 0, "port for Security Event Tokens, over HTTPS (default: none)")
+	cmd.Flags().IntVar(&options.PeerPort, "peer-port", 0, "port for peer grids (default: none)")
 	_ = cmd.MarkFlagRequired("state") // the flag exists
 	return cmd
 }

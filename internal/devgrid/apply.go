@@ -113,11 +113,11 @@ func (d *devGrid) issue(result compile.Result, pins map[string]string) error {
 	keys := map[string]string{}
 	for _, g := range d.grid.Grants {
 		v := result.Verdicts[compile.Ref{Kind: compile.Grant, Name: g.Name}]
-		if v.Name == "" {
+		if v.Name == "" || compile.IsRemote(d.grid.Grid, g) {
 			continue
 		}
 		var pair *pki.Pair
-		if compile.IssuesCertificate(g) {
+		if compile.IssuesCertificate(d.grid.Grid, g) {
 			if !v.Ended.Exists() {
 				keys[g.Name] = fmt.Sprint(v.Name, " ", g.Spec.Credentials.KeyRevision)
 			}

@@ -32,8 +32,9 @@ type Options struct {
 	// Grid chooses one if the files hold several.
 	Grid     string
 	StateDir string
-	// Port is chosen by the system if it is zero.
-	Port int
+	// Port is for XMPP clients, and is chosen by the system if it is zero. The
+	// others are not opened if they are zero.
+	Port, HTTPPort, PeerPort int
 	// Audit receives the audit log, and Report is called with each message for the user.
 	Audit  io.Writer
 	Report func(format string, args ...any)
@@ -105,15 +106,24 @@ func (d *devGrid) start(ctx context.Context) (err error) {
 	if _, err := d.compile(); err != nil {
 		return err
 	}
-	clients, err := new(net.ListenConfig).Listen(ctx, "tcp", d.address)
-	if err != nil {
-		return err
-	}
-	d.address = clients.Addr().String()
-	d.broker, err = broker.Start(ctx, broker.Config{
-		Domain: string(spec.Domain), Grid: gridUID, DataDir: d.state.path(private), Audit: d.Audit, Clients: []net.Listener{clients},
+	config := broker.Config{
+		Domain: string(spec.Domain), Grid: gridUID, DataDir: d.state.path(private), Audit: d.Audit, Clients: make([]net.Listener, 1),
 		Certificate: func() (*tls.Certificate, error) { return &server.Certificate, nil },
-	})
+	}
+	// The clients' port opens last, so that it can be taken as the sign of all.
+	for _, p := range []struct {
+		listener *net.Listener
+		port     int
+	}{{&config.HTTPS, d.HTTPPort}, {&config.Peers, d.PeerPort}, {&config.Clients[0], d.Port}} {
+		if p.port == 0 && p.listener != &config.Clients[0] {
+			continue
+		}
+		if *p.listener, err = new(net.ListenConfig).Listen(ctx, "tcp", loopback(p.port)); err != nil {
+			return err
+		}
+	}
+	d.address = config.Clients[0].Addr().String()
+	d.broker, err = broker.Start(ctx, config)
 	return err
 }
 

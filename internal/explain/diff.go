@@ -65,6 +65,12 @@ func (g *Grid) facts() []string {
 	}
 	for _, t := range g.Policy.Topics {
 		say(t.AccessModel == policy.Authorize, "the owners of %s can let any platform that can see it subscribe", t.Node)
+		for _, source := range t.ChainFrom {
+			say(true, "the readers of %s also get %s from %s", t.Node, source.Node, source.Service)
+		}
+	}
+	for _, peer := range g.Policy.Peers {
+		say(true, "items can cross to and from %s %s", peer.Domain, g.describe(peer.Labels))
 	}
 	for _, m := range g.rules.Members() {
 		cleared := g.describe(m.Clearance)
@@ -82,6 +88,12 @@ func (g *Grid) facts() []string {
 		}
 		for _, key := range m.Keys {
 			say(strings.HasPrefix(key, "sha256:"), "%s can log in with the key %s", m.Grant, key)
+		}
+		if t := m.Transmitter; t != nil {
+			say(true, "%s can push tokens issued by %s", m.Grant, t.Issuer)
+		}
+		for _, node := range m.Receives() {
+			say(m.Receiver.URL != "", "%s has %s pushed to %s", m.Grant, node, m.Receiver.URL)
 		}
 		say(m.Password != nil, "%s can log in with a password", m.Grant)
 		say(!m.ExpiresAt.IsZero(), "%s loses its grant at %s", m.Grant, m.ExpiresAt.Format(time.RFC3339))

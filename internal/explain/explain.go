@@ -33,7 +33,7 @@ func New(resources compile.Resources, secret func(v1alpha1.SecretKeyReference) (
 					return value, true
 				}
 			}
-			return []byte("a value that is not at hand"), true
+			return []byte(string(ref.Name) + "/" + ref.Key), true
 		},
 	})
 	rules, err := result.Policy.At(now)
@@ -95,6 +95,9 @@ func (g *Grid) Caveats() []string {
 	for _, t := range g.Policy.Topics {
 		if t.AccessModel == policy.Authorize {
 			caveats = append(caveats, fmt.Sprintf("the owners of %s may have approved more readers", t.Node))
+		}
+		for _, source := range t.ChainFrom {
+			caveats = append(caveats, fmt.Sprintf("the readers of %s also get the items of %s from %s", t.Node, source.Node, source.Service))
 		}
 	}
 	for _, m := range g.rules.Members() {

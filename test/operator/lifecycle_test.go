@@ -1,16 +1,23 @@
 package operator_test
 
 import (
+	"encoding/pem"
 	"errors"
 	"fmt"
+	"net/http"
+	"net/http/httptest"
 	"slices"
+	"strings"
+	"sync/atomic"
 	"testing"
 
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/xmppgrid/xmppgrid/api/v1alpha1"
 	"github.com/xmppgrid/xmppgrid/client"
+	"github.com/xmppgrid/xmppgrid/controllers/resources"
 	. "github.com/xmppgrid/xmppgrid/internal/brokertest"
 	"github.com/xmppgrid/xmppgrid/test/cluster"
 )
@@ -138,4 +145,39 @@ func TestWithoutCertManagerTheStatusSaysSoUntilItComes(t *testing.T) {
 	Must(t, c.InstallCertManager(t.Context()))
 	watched.ready(theGrid, theTopic, theProvider).publish("a")
 	Equal(t, get(unwatched, "soc", &v1alpha1.Grid{}).Status.ObservedGeneration, -1)
+}
+
+func TestStatusShowsReceiversPeersAndChains(t *testing.T) {
+	var healthy atomic.Bool
+	app := httptest.NewTLSServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
+		w.WriteHeader(map[bool]int{true: http.StatusAccepted, false: http.StatusServiceUnavailable}[healthy.Load()])
+	}))
+	defer app.Close()
+	s := working(t)
+	s.ready(fmt.Sprintf("%s, receiver: {url: %q, topics: [t], caBundle: %q}", theConsumer, app.URL, pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: app.Certificate().Raw})))
+	s.publish("a")
+	s.await("PlatformGrant consumer", "ReceiverFailing", "503")
+	healthy.Store(true)
+	eventually(s, "consumer", func(g *v1alpha1.PlatformGrant) bool {
+		return meta.IsStatusConditionFalse(g.Status.Conditions, "ReceiverFailing")
+	})
+
+	partner := newSpace(t).ready("Grid soc: domain: partner.example", theTopic, theProvider)
+	peer := func(domain string, other *space) string {
+		address, err := shared.BrokerAddress(t.Context(), other.name, "soc", resources.PortPeer)
+		Must(t, err)
+		return fmt.Sprintf("peers: [{domain: %s, address: %q, caBundle: %q}]", domain, address, get(other, "soc-broker-tls", &corev1.Secret{}).Data["ca.crt"])
+	}
+	s.ready(theGrid+" "+peer("partner.example", partner), theTopic+", chainFrom: [{service: broker.partner.example, node: t}]")
+	eventually(s, "soc", func(g *v1alpha1.Grid) bool { return strings.Contains(g.Status.Peers[0].Message, "is not a peer") })
+	s.await("Topic t", "Ready", `nothing comes from "t"`)
+
+	partner.ready("Grid soc: domain: partner.example, "+peer("grid.example", s), "PlatformGrant their-chains: jid: broker.grid.example, subscribe: [t]")
+	Lacks(t, partner.kubectl("get", "secrets", "-o", "name"), "their-chains")
+	eventually(s, "soc", func(g *v1alpha1.Grid) bool { return g.Status.Peers[0].Connected })
+	eventually(s, "t", func(topic *v1alpha1.Topic) bool { return topic.Status.Chains[0].Subscribed })
+	live := s.subscribe(s.connect("consumer"))
+	partner.publish("b")
+	id, _ := s.next(live)
+	Equal(t, id, "b")
 }

@@ -11,6 +11,7 @@ import (
 	"path/filepath"
 	"runtime"
 	"strings"
+	"sync"
 	"syscall"
 	"time"
 )
@@ -142,11 +143,16 @@ func Until(ctx context.Context, timeout time.Duration, check func() error) error
 	}
 }
 
+var handedOut sync.Map
+
 // FreeAddress returns an address on loopback that nothing listens on. Its port is
 // below those that the system hands out, so no outgoing connection will take it.
 func FreeAddress() string {
 	for {
 		address := fmt.Sprintf("127.0.0.1:%d", 10_000+rand.N(20_000))
+		if _, taken := handedOut.LoadOrStore(address, true); taken {
+			continue
+		}
 		if listener, err := net.Listen("tcp", address); err == nil { //nolint:noctx // it does not block
 			_ = listener.Close()
 			return address

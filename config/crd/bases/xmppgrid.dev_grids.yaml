@@ -114,6 +114,50 @@ spec:
                     minimum: 0
                     type: integer
                 type: object
+              peers:
+                description: Peers are the only other servers that the Grid talks
+                  to.
+                items:
+                  description: Peer is another organisation's grid or XMPP server.
+                  properties:
+                    address:
+                      description: Address is its host:port. The default is to look
+                        it up in DNS SRV.
+                      maxLength: 260
+                      pattern: ^([-.A-Za-z0-9]+|\[[0-9A-Fa-f:.]+\]):[0-9]{1,5}$
+                      type: string
+                    caBundle:
+                      description: CABundle holds, in PEM, the CAs that are trusted
+                        for this peer only.
+                      maxLength: 262144
+                      minLength: 1
+                      type: string
+                    domain:
+                      description: Domain is the peer's. It also speaks for broker.<domain>.
+                      maxLength: 246
+                      pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?(\.[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?)*$
+                      type: string
+                    labels:
+                      description: Labels are all that may cross, either way. The
+                        default is the default label.
+                      items:
+                        description: LabelName is the name of a label in the Grid's
+                          security policy.
+                        maxLength: 64
+                        minLength: 1
+                        pattern: ^[^\x00-\x20|]([^\x00-\x1f|]*[^\x00-\x20|])?$
+                        type: string
+                      maxItems: 256
+                      type: array
+                  required:
+                  - caBundle
+                  - domain
+                  type: object
+                maxItems: 256
+                type: array
+                x-kubernetes-list-map-keys:
+                - domain
+                x-kubernetes-list-type: map
               pod:
                 description: Pod configures the broker's pods.
                 properties:
@@ -484,6 +528,18 @@ spec:
                     - name
                     type: object
                 type: object
+              tokens:
+                description: Tokens configures the Security Event Tokens that a Grid
+                  issues.
+                properties:
+                  keyRevision:
+                    description: |-
+                      KeyRevision replaces the signing and decryption keys when it rises. The
+                      keys from before are served alongside for 24 hours.
+                    format: int32
+                    minimum: 0
+                    type: integer
+                type: object
               topicDefaults:
                 description: TopicDefaults apply to topics that are created over XMPP.
                 properties:
@@ -593,6 +649,22 @@ spec:
                   until the operator has seen the resource, so that nothing takes it for healthy.
                 format: int64
                 type: integer
+              peers:
+                items:
+                  description: PeerStatus is the state of the link to a peer.
+                  properties:
+                    connected:
+                      type: boolean
+                    domain:
+                      type: string
+                    message:
+                      description: Message says why it is not connected.
+                      type: string
+                  required:
+                  - connected
+                  - domain
+                  type: object
+                type: array
               securityPolicy:
                 description: |-
                   SecurityPolicy is the last valid spec.securityPolicy. It stays in force while

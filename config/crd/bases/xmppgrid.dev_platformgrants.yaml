@@ -153,7 +153,9 @@ spec:
                 - message: gridRef is immutable
                   rule: self == oldSelf
               jid:
-                description: JID is the platform's bare address. The default is <name>@<domain>.
+                description: |-
+                  JID is the platform's bare address. The default is <name>@<domain>. It may be in
+                  a peer's domain, or be a peer's service to let that chain from this Grid.
                 maxLength: 512
                 pattern: ^([^\x00-\x20"&'/:<>@]+@)?[^\x00-\x20"&'/:<>@]+$
                 type: string
@@ -186,6 +188,65 @@ spec:
                   ReadOnly keeps it from publishing, sending messages and changing topics,
                   whatever else allows that.
                 type: boolean
+              receiver:
+                description: Receiver makes the Grid POST Security Event Tokens to
+                  the platform.
+                properties:
+                  audience:
+                    description: Audience is the tokens' aud. The default is the URL.
+                    maxLength: 2048
+                    type: string
+                  bearerTokenSecretRef:
+                    description: BearerTokenSecretRef names a token that the Grid
+                      shows.
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        description: ObjectName is the name of a Kubernetes object.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  caBundle:
+                    description: CABundle verifies the URL, in PEM. The default is
+                      the public CAs.
+                    maxLength: 262144
+                    type: string
+                  passThrough:
+                    description: PassThrough forwards a token as it came, in place
+                      of re-issuing it.
+                    type: boolean
+                  topics:
+                    description: Topics are node IDs, without wildcards, within the
+                      grant's subscribe rights.
+                    items:
+                      description: Node is a node ID. In a right, * matches any run
+                        of characters.
+                      maxLength: 255
+                      minLength: 1
+                      pattern: ^[^\x00-\x1f\x7f]*$
+                      type: string
+                    maxItems: 256
+                    minItems: 1
+                    type: array
+                    x-kubernetes-validations:
+                    - message: name each topic; wildcards are not allowed here
+                      rule: self.all(node, !node.contains('*'))
+                  url:
+                    description: HTTPSURL is a URL that the broker calls.
+                    maxLength: 2048
+                    pattern: ^https://\S+$
+                    type: string
+                required:
+                - topics
+                - url
+                type: object
               revoked:
                 description: Revoked shuts the platform out, and discards its key,
                   subscriptions and backlog.
@@ -211,14 +272,82 @@ spec:
                   type: string
                 maxItems: 1000
                 type: array
+              transmitter:
+                description: Transmitter lets the platform POST Security Event Tokens
+                  to /topics/<node>/events.
+                properties:
+                  audience:
+                    description: Audience must be in the tokens' aud. The default
+                      is https://<domain>.
+                    maxLength: 2048
+                    type: string
+                  bearerTokenSecretRef:
+                    description: |-
+                      BearerTokenSecretRef names a token that the platform shows. With one, a
+                      signature alone is not enough.
+                    properties:
+                      key:
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        description: ObjectName is the name of a Kubernetes object.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  caBundle:
+                    description: CABundle verifies jwksURL, in PEM. The default is
+                      the public CAs.
+                    maxLength: 262144
+                    type: string
+                  dialect:
+                    description: Dialect chooses the error codes. The default is RFC8935.
+                    enum:
+                    - RFC8935
+                    - Draft00
+                    type: string
+                  eventTypes:
+                    description: EventTypes limits the events to these URIs, in which
+                      * is a wildcard. The default is all.
+                    items:
+                      maxLength: 2048
+                      type: string
+                    maxItems: 256
+                    type: array
+                  issuer:
+                    description: Issuer is the tokens' iss.
+                    maxLength: 2048
+                    minLength: 1
+                    type: string
+                  jwks:
+                    description: JWKS holds the public keys that sign the tokens,
+                      as a JWK Set.
+                    maxLength: 65536
+                    minLength: 1
+                    type: string
+                  jwksURL:
+                    description: JWKSURL is where to fetch those keys.
+                    maxLength: 2048
+                    pattern: ^https://\S+$
+                    type: string
+                required:
+                - issuer
+                type: object
+                x-kubernetes-validations:
+                - message: give jwks or jwksURL, not both
+                  rule: '!has(self.jwks) || !has(self.jwksURL)'
             required:
             - gridRef
             type: object
             x-kubernetes-validations:
             - fieldPath: .jid
               message: jid is immutable
-              rule: '(has(self.jid) ? self.jid : '''') == (has(oldSelf.jid) ? oldSelf.jid
-                : '''')'
+              rule: '(has(self.jid) ? self.jid : ''-'') == (has(oldSelf.jid) ? oldSelf.jid
+                : ''-'')'
           status:
             default: {}
             description: PlatformGrantStatus is what a PlatformGrant is.

@@ -85,6 +85,31 @@ spec:
                   type: string
                 maxItems: 256
                 type: array
+              chainFrom:
+                description: |-
+                  ChainFrom lists topics whose items this one repeats (XEP-0253). Whoever can
+                  read this topic then reads those, as far as their labels allow.
+                items:
+                  description: Source is a topic in this Grid or at a peer.
+                  properties:
+                    node:
+                      description: Node is a node ID. In a right, * matches any run
+                        of characters.
+                      maxLength: 255
+                      minLength: 1
+                      pattern: ^[^\x00-\x1f\x7f]*$
+                      type: string
+                    service:
+                      description: Service is where it lives, such as broker.<peer's
+                        domain>. The default is this Grid's.
+                      maxLength: 246
+                      pattern: ^[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?(\.[a-z0-9]([-a-z0-9]{0,61}[a-z0-9])?)*$
+                      type: string
+                  required:
+                  - node
+                  type: object
+                maxItems: 64
+                type: array
               defaultLabel:
                 description: DefaultLabel is given to unlabelled items. The default
                   is the Grid's.
@@ -203,6 +228,25 @@ spec:
             default: {}
             description: TopicStatus is what a Topic is.
             properties:
+              chains:
+                items:
+                  description: ChainStatus is the state of one source.
+                  properties:
+                    message:
+                      description: Message says why it is not subscribed.
+                      type: string
+                    node:
+                      type: string
+                    service:
+                      type: string
+                    subscribed:
+                      type: boolean
+                  required:
+                  - node
+                  - service
+                  - subscribed
+                  type: object
+                type: array
               conditions:
                 items:
                   description: Condition contains details for one aspect of the current

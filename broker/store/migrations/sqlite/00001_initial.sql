@@ -93,3 +93,12 @@ CREATE TABLE seen (
   PRIMARY KEY (topic, hash)
 ) WITHOUT ROWID;
 CREATE INDEX seen_by_age ON seen (topic, at);
+
+-- A topic repeats a source. creator is empty if a Topic resource declares that.
+CREATE TABLE chains (
+  topic   BIGINT NOT NULL,
+  service TEXT NOT NULL,
+  node    TEXT NOT NULL,
+  creator TEXT NOT NULL,
+  PRIMARY KEY (topic, service, node)
+) WITHOUT ROWID;

@@ -1,0 +1,68 @@
+package secevent
+
+import (
+	"crypto/sha256"
+	"encoding/hex"
+	"slices"
+	"strings"
+	"time"
+
+	"github.com/xmppgrid/xmppgrid/broker/payload"
+	"github.com/xmppgrid/xmppgrid/broker/topics"
+	"github.com/xmppgrid/xmppgrid/broker/wire"
+)
+
+const (
+	// itemEvent is the event type of an item that is not itself a token.
+	itemEvent = "https://xmppgrid.dev/events/item"
+	// originClaim says where a token of the Grid's came from.
+	originClaim = "https://xmppgrid.dev/claims/origin"
+)
+
+// tokenFor returns what the receiver is sent for an item. It goes by the item and
+// not by the topic's type, which may have changed since.
+func (st *stream) tokenFor(d *topics.Delivery) (string, error) {
+	item, err := wire.Parse(slices.Concat([]byte("<item"+d.Scope+">"), d.Payload, []byte("</item>")))
+	if err != nil {
+		return "", err
+	}
+	root, labelName := item.First(), d.Rules.LabelName(d.Label)
+	jti := sha256.Sum256([]byte(d.UID + "\x00" + d.Topic.Node + "\x00" + st.platform))
+	origin := map[string]any{"topic": d.Topic.Node, "item": d.Item, "publisher": d.Publisher, "label": labelName}
+	claims := map[string]any{
+		"iss": "https://" + d.Rules.Domain, "aud": st.to.Audience, "iat": time.Now().Unix(), "jti": hex.EncodeToString(jti[:16]), originClaim: origin,
+	}
+	original, notToken := payload.Claims(root.Text())
+	if notToken != nil || !root.Is(payload.NSSET, "set") {
+		event, err := wrap(d, root)
+		if err != nil {
+			return "", err
+		}
+		event["label"] = labelName
+		claims["events"], claims["toe"] = map[string]any{itemEvent: event}, time.UnixMicro(d.At).Unix()
+		return st.keys.sign(claims)
+	}
+	if st.to.PassThrough {
+		return strings.TrimSpace(root.Text()), nil
+	}
+	for name, value := range original {
+		switch name {
+		case "events", "sub", "sub_id", "txn", "toe":
+			claims[name] = value
+		case "iss", "jti", "iat":
+			origin[name] = value
+		}
+	}
+	return st.keys.sign(claims)
+}
+
+func wrap(d *topics.Delivery, root *wire.Element) (map[string]any, error) {
+	event := map[string]any{"topic": d.Topic.Node, "id": d.Item, "namespace": root.Name.Space}
+	if root.Is(payload.NSJSON, "json") {
+		event["media_type"], event["content"] = "application/json", root.Text()
+		return event, nil
+	}
+	document, err := wire.Standalone(d.Payload, d.Scope)
+	event["media_type"], event["content"] = "application/xml", string(document)
+	return event, err
+}
