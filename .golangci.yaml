@@ -1,7 +1,7 @@
 version: "2"
 run:
   timeout: 30m
-  build-tags: [interop, chaos, e2e, scale]
+  build-tags: [postgres, interop, chaos, e2e, scale]
 formatters:
   enable: [gofmt]
 linters:
@@ -56,6 +56,7 @@ linters:
           files: ["**/broker/store/**", "**/broker/policy/**", "**/broker/label/**", "!$test"]
           list-mode: lax
           allow:
+            - github.com/xmppgrid/xmppgrid/broker/backup
             - github.com/xmppgrid/xmppgrid/broker/label
             - github.com/xmppgrid/xmppgrid/broker/payload
             - github.com/xmppgrid/xmppgrid/broker/policy

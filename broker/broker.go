@@ -10,6 +10,7 @@ import (
 	"log/slog"
 	"net"
 	"net/http"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -17,6 +18,7 @@ import (
 	"github.com/xmppgrid/xmppgrid/broker/admin"
 	"github.com/xmppgrid/xmppgrid/broker/audit"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
+	"github.com/xmppgrid/xmppgrid/broker/replica"
 	"github.com/xmppgrid/xmppgrid/broker/secevent"
 	"github.com/xmppgrid/xmppgrid/broker/session"
 	"github.com/xmppgrid/xmppgrid/broker/store"
@@ -30,6 +32,10 @@ type Config struct {
 	Domain, Grid string
 	// DataDir holds the SQLite store.
 	DataDir string
+	// Postgres, if set, returns the URI of a database to use instead. Name then
+	// tells the Grid from another of the same domain, as a database takes only one.
+	Postgres func() (string, error)
+	Name     string
 	// Certificate returns the broker's current certificate, with its Leaf set.
 	Certificate func() (*tls.Certificate, error)
 	// AdminKey returns the pin of the one key that may use the admin API.
@@ -60,6 +66,9 @@ type Broker struct {
 	topics   *topics.Service
 	sessions *session.Server
 	tokens   *secevent.Service
+	// These two are nil unless the store is shared.
+	replicas *store.Replicas
+	replica  *replica.Replica
 
 	// open is set while platforms are served.
 	open     atomic.Bool
@@ -78,11 +87,12 @@ func Start(ctx context.Context, config Config) (*Broker, error) {
 	}
 	b := &Broker{config: config}
 	var err error
-	if b.store, err = store.OpenSQLite(ctx, config.DataDir, config.Domain); err != nil {
+	if b.store, err = openStore(ctx, config); err != nil {
 		b.closeListeners()
 		return nil, err
 	}
-	b.audit = audit.New(config.Audit)
+	b.audit, b.replicas = audit.New(config.Audit), b.store.Replicas()
+	metrics := b.metrics()
 	if b.topics, err = topics.New(b.store, b.audit, b.enforce); err != nil {
 		b.closeListeners()
 		b.audit.Close()
@@ -91,16 +101,38 @@ func Start(ctx context.Context, config Config) (*Broker, error) {
 	b.sessions = session.NewServer(b.topics, session.Options{
 		TLS:           b.platformTLS("xmpp-client", "xmpp-server"),
 		Resolver:      config.Resolver,
+		Replicas:      b.replicas,
 		LoginTimeout:  cmp.Or(config.LoginTimeout, 15*time.Second),
 		ResumeTimeout: cmp.Or(config.ResumeTimeout, 2*time.Minute),
 		MaxLoggingIn:  cmp.Or(config.MaxLoggingIn, 2048),
 	})
 	b.tokens = secevent.New(b.topics, b.store)
+	if b.replicas != nil {
+		b.replica = replica.Start(replica.Config{
+			Grid: config.Grid, Store: b.store, Replicas: b.replicas, Topics: b.topics, Apply: b.follow, Relayed: b.sessions.Relayed,
+		})
+	}
 	b.fallback = time.AfterFunc(cmp.Or(config.PolicyWait, 30*time.Second), b.applyStored)
 	b.serveHTTP(config.Admin, admin.Handler(b), admin.ServerTLS(b.certificate, config.AdminKey))
 	b.serveHTTP(config.Activity, admin.ActivityHandler(b.Activity), nil)
-	b.serveHTTP(config.Health, b.health(), nil)
+	b.serveHTTP(config.Health, b.health(metrics), nil)
 	return b, nil
+}
+
+// databasePatience is how long a starting broker waits for its database. After
+// that it ends, so that the reason shows in the pod's status.
+const databasePatience = 30 * time.Second
+
+func openStore(ctx context.Context, config Config) (*store.Store, error) {
+	if config.Postgres == nil {
+		return store.OpenSQLite(ctx, config.DataDir, config.Domain)
+	}
+	for started := time.Now(); ; time.Sleep(250 * time.Millisecond) {
+		db, err := store.OpenPostgres(ctx, config.Postgres, strings.TrimSpace(config.Name+" "+config.Domain))
+		if err == nil || errors.Is(err, store.ErrUnusable) || ctx.Err() != nil || time.Since(started) > databasePatience {
+			return db, err
+		}
+	}
 }
 
 func (b *Broker) certificate(*tls.ClientHelloInfo) (*tls.Certificate, error) {
@@ -176,7 +208,11 @@ func (b *Broker) Close() error {
 	b.serving.Wait()
 	b.sessions.Shutdown()
 	b.tokens.Close()
-	err := errors.Join(b.topics.Close(), b.store.Close())
+	err := b.topics.Close()
+	if b.replica != nil {
+		b.replica.Close()
+	}
+	err = errors.Join(err, b.store.Close())
 	b.audit.Close()
 	return err
 }

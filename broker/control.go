@@ -4,9 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"io"
 	"log/slog"
+	"time"
 
 	"github.com/xmppgrid/xmppgrid/broker/admin"
+	"github.com/xmppgrid/xmppgrid/broker/audit"
+	"github.com/xmppgrid/xmppgrid/broker/backup"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
 	"github.com/xmppgrid/xmppgrid/broker/store"
 	"github.com/xmppgrid/xmppgrid/broker/topics"
@@ -24,6 +28,9 @@ func (b *Broker) Apply(ctx context.Context, p *policy.Policy) (admin.State, erro
 	if b.topics.Rules() != nil {
 		b.openToPlatforms()
 	}
+	if b.replica != nil && err == nil {
+		b.awaitReplicas(ctx, p.Revision)
+	}
 	switch {
 	case errors.Is(err, topics.ErrStale):
 		state, _ := b.State(ctx) // the revision is in it regardless
@@ -37,13 +44,62 @@ func (b *Broker) Apply(ctx context.Context, p *policy.Policy) (admin.State, erro
 	return b.State(ctx)
 }
 
+// awaitReplicas gives the others, and this one's lease, the moment that they need
+// as a rule. State says whether that was enough.
+func (b *Broker) awaitReplicas(ctx context.Context, revision int64) {
+	const patience, pause = time.Second, 2 * time.Millisecond
+	b.replica.Renew()
+	for started := time.Now(); time.Since(started) < patience && ctx.Err() == nil; time.Sleep(pause) {
+		if enforced, err := b.replicas.Enforced(revision); err != nil || enforced == revision && !b.topics.LeaseLapsed() {
+			return
+		}
+	}
+}
+
+// follow puts in force a Policy that another replica has stored.
+func (b *Broker) follow(p *policy.Policy) error {
+	err := b.topics.Apply(p)
+	if b.topics.Rules() != nil {
+		b.openToPlatforms()
+	}
+	if errors.Is(err, topics.ErrStale) {
+		return nil // the operator got here first
+	}
+	return err
+}
+
 // State implements admin.Broker.
 func (b *Broker) State(context.Context) (admin.State, error) {
 	report, err := b.topics.Report()
-	return admin.State{
-		Revision: report.Revision, Floor: report.Floor, Stored: report.Stored, Pending: report.Pending, Excluded: report.Excluded,
-		Receivers: b.tokens.Failing(), Peers: b.sessions.Peers(), Chains: b.chainStates(),
-	}, err
+	state := admin.State{
+		Revision: report.Revision, Enforced: report.Revision, Floor: report.Floor, Store: report.Store, Shared: b.replicas != nil, Stored: report.Stored,
+		Pending: report.Pending, Excluded: report.Excluded,
+	}
+	if rules := b.topics.Rules(); rules != nil && rules.Leading {
+		state.Leading, state.Receivers, state.Peers, state.Chains = true, b.tokens.Failing(), b.sessions.Peers(), b.chainStates(rules)
+	}
+	if b.replicas != nil && err == nil {
+		if state.Enforced = 0; report.Stored { // until then the others have not heard of it
+			state.Enforced, err = b.replicas.Enforced(report.Revision)
+		}
+	}
+	return state, err
+}
+
+// Backup implements admin.Broker.
+func (b *Broker) Backup(ctx context.Context, out io.Writer) error {
+	err := b.store.Dump(ctx, out, b.config.Domain)
+	b.topics.Audit(audit.Event{Action: "backup"}, err)
+	return err
+}
+
+// Restore implements admin.Broker.
+func (b *Broker) Restore(_ context.Context, in io.Reader, options admin.RestoreOptions) error {
+	r, err := backup.NewReader(in)
+	if err != nil {
+		return err
+	}
+	return b.topics.Restore(r, topics.Restoration{Replace: options.Replace, WithAffiliations: options.WithAffiliations, KeepSetting: b.tokens.Restorable})
 }
 
 // Activity says who is connected and who is behind.
@@ -60,11 +116,8 @@ func (b *Broker) Activity() (admin.Activity, error) {
 }
 
 // chainStates returns the state of each declared chain, by the node that repeats.
-func (b *Broker) chainStates() map[string][]admin.Chain {
-	rules, states := b.topics.Rules(), map[string][]admin.Chain{}
-	if rules == nil {
-		return nil
-	}
+func (b *Broker) chainStates(rules *policy.Rules) map[string][]admin.Chain {
+	states := map[string][]admin.Chain{}
 	for _, chain := range b.topics.Chains() {
 		state := admin.Chain{Source: chain.Source}
 		switch {

@@ -66,12 +66,23 @@ func (b *Broker) stopHTTP() {
 	}
 }
 
-func (b *Broker) health() *http.ServeMux {
+// unready says why platforms are not served, or "".
+func (b *Broker) unready() string {
+	if !b.open.Load() {
+		return "waiting for a policy"
+	} else if b.topics.Rules().Suspended {
+		return "the store cannot be reached, or is not the one that the Grid had"
+	}
+	return ""
+}
+
+func (b *Broker) health(metrics http.Handler) *http.ServeMux {
 	mux := http.NewServeMux()
+	mux.Handle("GET /metrics", metrics)
 	mux.HandleFunc("GET /healthz", func(http.ResponseWriter, *http.Request) {})
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
-		if !b.open.Load() {
-			http.Error(w, "waiting for a policy", http.StatusServiceUnavailable)
+		if why := b.unready(); why != "" {
+			http.Error(w, why, http.StatusServiceUnavailable)
 		}
 	})
 	return mux

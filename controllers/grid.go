@@ -4,6 +4,7 @@ import (
 	"cmp"
 	"context"
 	"fmt"
+	"slices"
 
 	certmanager "github.com/cert-manager/cert-manager/pkg/apis/certmanager/v1"
 	appsv1 "k8s.io/api/apps/v1"
@@ -70,7 +71,7 @@ func (r gridReconciler) Reconcile(ctx context.Context, request reconcile.Request
 
 	before := clone(grid)
 	grid.Status.Address, grid.Status.Service = resources.Address(grid), policy.ServiceOf(string(grid.Spec.Domain))
-	grid.Status.Served = grid.Status.Served || s.served
+	grid.Status.Store = cmp.Or(s.store, grid.Status.Store)
 	if s.Problem.Reason != compile.ReasonBadSecurityPolicy {
 		grid.Status.SecurityPolicy = grid.Spec.SecurityPolicy
 	}
@@ -79,8 +80,16 @@ func (r gridReconciler) Reconcile(ctx context.Context, request reconcile.Request
 		ready = outcome{"Suspended", "the workload is left alone; the brokers enforce the current policy"}
 	}
 	ready.message += reportPeers(grid, s)
-	setConditions(&grid.Status.Status, grid.Generation, cmp.Or(s.Problem, problemOf(err), s.failure), ready)
+	setConditions(&grid.Status.Status, grid.Generation, firstOf(s.Problem, problemOf(err), s.failure), ready)
 	return resultOf(err, r.patchStatus(ctx, before, grid, &before.Status.Status, &grid.Status.Status))
+}
+
+// firstOf puts what someone has to fix before what only takes time.
+func firstOf(problems ...compile.Problem) compile.Problem {
+	if i := slices.IndexFunc(problems, func(p compile.Problem) bool { return p.Exists() && !p.Waiting }); i >= 0 {
+		return problems[i]
+	}
+	return cmp.Or(problems...)
 }
 
 // reportPeers returns what to add to the Ready message. A peer that is down does

@@ -45,8 +45,8 @@ type report struct {
 	state   admin.State
 	// cas is the bundle that verifies the brokers.
 	cas string
-	// served is set once a broker of this Grid has taken a Policy.
-	served bool
+	// store is the ID of the Grid's store, once a broker has served it.
+	store string
 }
 
 // standing is what the ledger has on one resource.
@@ -117,7 +117,7 @@ func (l *ledger) conclude(grid types.NamespacedName, r report, confirms func(com
 	before, own := p.report, p.entries[compile.Ref{Kind: compile.Grid, Name: grid.Name}]
 	p.report = r
 	credentialsChanged := before.cas != r.cas || own != nil && !own.told
-	before.state.Revision, before.state.Floor = r.state.Revision, r.state.Floor
+	before.state.Revision, before.state.Enforced, before.state.Floor = r.state.Revision, r.state.Enforced, r.state.Floor
 	stateChanged := !reflect.DeepEqual(before.state, r.state)
 	for ref, e := range p.entries {
 		confirmed := e.confirmed || confirms(ref, e.Verdict)

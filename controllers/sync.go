@@ -195,7 +195,7 @@ func (s *policySync) compile(ctx context.Context, key types.NamespacedName, stat
 	s.ledger.propose(key, result.Verdicts)
 	state.until, state.report.cas = earliest(result.Until, state.trust.until), state.trust.bundle
 	if state.policy != nil {
-		result.Policy.Revision = state.policy.Revision
+		result.Policy.Revision, result.Policy.Store = state.policy.Revision, state.policy.Store
 	}
 	if !reflect.DeepEqual(state.policy, result.Policy) {
 		state.policy = revised(result.Policy, result.Policy.Revision)

@@ -9,6 +9,7 @@ import (
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -31,8 +32,17 @@ func (r gridReconciler) ensureWorkload(ctx context.Context, grid *v1alpha1.Grid,
 		err = cmp.Or(err, objectErr)
 	}
 	set := resources.StatefulSet(grid, r.BrokerImage)
-	if !mayStart && !grid.Status.Served && r.Get(ctx, client.ObjectKeyFromObject(set), new(appsv1.StatefulSet)) != nil {
+	var live appsv1.StatefulSet
+	exists := r.Get(ctx, client.ObjectKeyFromObject(set), &live) == nil
+	if !mayStart && !exists && grid.Status.Store == "" {
 		return err
+	}
+	// A StatefulSet cannot gain or lose its claims, so a change of storage replaces it. The claim stays.
+	if exists && len(live.Spec.VolumeClaimTemplates) != len(set.Spec.VolumeClaimTemplates) && metav1.IsControlledBy(&live, grid) {
+		if mayStart {
+			err = cmp.Or(err, r.remove(ctx, &live))
+		}
+		return cmp.Or(err, error(compile.Waiting("Replacing", "", "replacing the brokers, as the storage has changed")))
 	}
 	set, setErr := ensure(ctx, r.operator, grid, set)
 	if err = cmp.Or(err, setErr); err != nil {
@@ -48,7 +58,7 @@ func (r gridReconciler) growClaim(ctx context.Context, grid *v1alpha1.Grid) erro
 		return client.IgnoreNotFound(err)
 	}
 	size := resources.VolumeSize(grid)
-	if claim.Status.Phase != corev1.ClaimBound || size.Cmp(*claim.Spec.Resources.Requests.Storage()) <= 0 {
+	if grid.Spec.Storage.Postgres != nil || claim.Status.Phase != corev1.ClaimBound || size.Cmp(*claim.Spec.Resources.Requests.Storage()) <= 0 {
 		return nil
 	}
 	claim.Spec.Resources.Requests[corev1.ResourceStorage] = size

@@ -6,12 +6,17 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 )
 
+// AcceptStoreAnnotation lets a Grid carry on with another store than the one it
+// had, without a restore. Its value is the new store's ID, which the status gives.
+const AcceptStoreAnnotation = "xmppgrid.dev/accept-store"
+
 // Grid is an XMPP-Grid Controller and Broker (RFC 8600) for one domain.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:subresource:status
 // +kubebuilder:resource:categories=xmppgrid
 // +kubebuilder:printcolumn:name="Domain",type=string,JSONPath=`.spec.domain`
+// +kubebuilder:printcolumn:name="Replicas",type=integer,JSONPath=`.spec.replicas`,priority=1
 // +kubebuilder:printcolumn:name="Address",type=string,JSONPath=`.status.address`,priority=1
 // +kubebuilder:printcolumn:name="Ready",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].status`
 // +kubebuilder:printcolumn:name="Status",type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].message`
@@ -29,15 +34,15 @@ type Grid struct {
 
 // GridSpec is what a Grid should be.
 //
-// +kubebuilder:validation:XValidation:rule="self.replicas == 1",message="a Grid on a volume has one replica",fieldPath=".replicas"
-// +kubebuilder:validation:XValidation:rule="(has(self.storage) && has(self.storage.volume) && has(self.storage.volume.storageClassName) ? self.storage.volume.storageClassName : '-') == (has(oldSelf.storage) && has(oldSelf.storage.volume) && has(oldSelf.storage.volume.storageClassName) ? oldSelf.storage.volume.storageClassName : '-')",message="storage.volume.storageClassName is immutable"
-// +kubebuilder:validation:XValidation:rule="!(has(self.storage) && has(self.storage.volume) && has(self.storage.volume.size) ? (type(self.storage.volume.size) == int ? quantity('0').add(int(self.storage.volume.size)) : quantity(self.storage.volume.size)) : quantity('10Gi')).isLessThan((has(oldSelf.storage) && has(oldSelf.storage.volume) && has(oldSelf.storage.volume.size) ? (type(oldSelf.storage.volume.size) == int ? quantity('0').add(int(oldSelf.storage.volume.size)) : quantity(oldSelf.storage.volume.size)) : quantity('10Gi')))",message="storage.volume.size cannot shrink"
+// +kubebuilder:validation:XValidation:rule="self.replicas == 1 || has(self.storage) && has(self.storage.postgres)",message="more than one replica needs storage.postgres",fieldPath=".replicas"
+// +kubebuilder:validation:XValidation:rule="has(self.storage) && has(self.storage.postgres) || has(oldSelf.storage) && has(oldSelf.storage.postgres) || (has(self.storage) && has(self.storage.volume) && has(self.storage.volume.storageClassName) ? self.storage.volume.storageClassName : '-') == (has(oldSelf.storage) && has(oldSelf.storage.volume) && has(oldSelf.storage.volume.storageClassName) ? oldSelf.storage.volume.storageClassName : '-')",message="storage.volume.storageClassName is immutable"
+// +kubebuilder:validation:XValidation:rule="has(self.storage) && has(self.storage.postgres) || has(oldSelf.storage) && has(oldSelf.storage.postgres) || !(has(self.storage) && has(self.storage.volume) && has(self.storage.volume.size) ? (type(self.storage.volume.size) == int ? quantity('0').add(int(self.storage.volume.size)) : quantity(self.storage.volume.size)) : quantity('10Gi')).isLessThan((has(oldSelf.storage) && has(oldSelf.storage.volume) && has(oldSelf.storage.volume.size) ? (type(oldSelf.storage.volume.size) == int ? quantity('0').add(int(oldSelf.storage.volume.size)) : quantity(oldSelf.storage.volume.size)) : quantity('10Gi')))",message="storage.volume.size cannot shrink"
 type GridSpec struct {
 	// Domain is the XMPP domain. Topics live at broker.<domain>.
 	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="domain is immutable"
 	Domain Domain `json:"domain"`
 
-	// Replicas is the number of brokers.
+	// Replicas is the number of brokers. More than one needs storage.postgres.
 	// +kubebuilder:default=1
 	// +kubebuilder:validation:Minimum=1
 	// +kubebuilder:validation:Maximum=64
@@ -130,10 +135,23 @@ type Tokens struct {
 }
 
 // Storage is where a Grid keeps its data.
+//
+// +kubebuilder:validation:XValidation:rule="!has(self.volume) || !has(self.postgres)",message="give volume or postgres, not both"
 type Storage struct {
 	// Volume keeps it in SQLite on a PersistentVolume.
 	// +optional
 	Volume Volume `json:"volume,omitzero"`
+
+	// Postgres keeps it in a database, which several replicas can share. Deleting
+	// the Grid never erases that.
+	// +optional
+	Postgres *Postgres `json:"postgres,omitempty"`
+}
+
+// Postgres names a PostgreSQL database.
+type Postgres struct {
+	// SecretRef holds its URI, as the "uri" key of CloudNativePG's Secrets does.
+	SecretRef SecretKeyReference `json:"secretRef"`
 }
 
 // Volume describes the broker's PersistentVolumeClaim.
@@ -326,10 +344,10 @@ type GridStatus struct {
 	// +optional
 	Service string `json:"service,omitempty"`
 
-	// Served is true once a broker has taken a policy. From then on, only a broker
-	// can confirm a revocation.
+	// Store is the ID of the store that holds the Grid's data, from the moment a
+	// broker has first served it.
 	// +optional
-	Served bool `json:"served,omitempty"`
+	Store string `json:"store,omitempty"`
 
 	// +optional
 	Peers []PeerStatus `json:"peers,omitempty"`

@@ -25,6 +25,15 @@ const maxPolicySize = 256 << 20
 type State struct {
 	// Revision is that of the Policy in force, or zero before the first.
 	Revision int64 `json:"revision"`
+	// Enforced is the lowest revision that any replica of this store may be serving.
+	Enforced int64 `json:"enforced"`
+	// Store is the ID of the broker's store.
+	Store string `json:"store"`
+	// Shared is set if other replicas can use that store too.
+	Shared bool `json:"shared"`
+	// Leading is set on the replica that runs the receivers, the chains and the
+	// delivery to peers. Only it knows their state.
+	Leading bool `json:"leading"`
 	// Floor is the revision of an earlier run, below which nothing is accepted.
 	Floor int64 `json:"floor"`
 	// Stored is false while the Policy is in force but not yet in the store, so

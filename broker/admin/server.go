@@ -5,6 +5,7 @@ import (
 	"crypto/tls"
 	"encoding/json"
 	"errors"
+	"io"
 	"net/http"
 
 	"github.com/xmppgrid/xmppgrid/broker/policy"
@@ -15,6 +16,8 @@ type Broker interface {
 	// Apply returns once the Policy is enforced. With ErrStale it also returns the State.
 	Apply(ctx context.Context, p *policy.Policy) (State, error)
 	State(ctx context.Context) (State, error)
+	Backup(ctx context.Context, out io.Writer) error
+	Restore(ctx context.Context, in io.Reader, options RestoreOptions) error
 }
 
 // ServerTLS returns the TLS configuration of the API. It admits only the key that pin returns.
@@ -44,6 +47,7 @@ func Handler(b Broker) *http.ServeMux {
 		state, err := b.State(r.Context())
 		respond(w, state, err)
 	})
+	handleBackups(mux, b)
 	return mux
 }
 

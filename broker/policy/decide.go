@@ -93,7 +93,7 @@ func Missing(node, secret string) *Refusal {
 
 func (r *Rules) noGrant() Decision {
 	if r.Suspended {
-		return deny(Unavailable, "the broker has lost its database; try again")
+		return deny(Unavailable, "the broker is without its store; try again")
 	}
 	return deny(NoGrant, "no PlatformGrant is in force for this address")
 }

@@ -20,6 +20,9 @@ type Policy struct {
 	// Grid tells this Grid from an earlier one of the same name.
 	Grid   string `json:"grid"`
 	Domain string `json:"domain"`
+	// Store is the ID of the store that holds the Grid's data, once it has one. A
+	// broker with another serves nobody, so that it does not silently start empty.
+	Store string `json:"store,omitempty"`
 
 	Limits        Limits       `json:"limits"`
 	Labels        label.Policy `json:"labels"`

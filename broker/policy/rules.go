@@ -24,7 +24,7 @@ type Rules struct {
 	// Leading is set on the one replica that does the work that must run once.
 	Leading bool
 	// Suspended is set while the broker cannot know that these rules are the
-	// latest. They then have no members, and refuse everything as Unavailable.
+	// latest, or has the wrong store. They then have no members, and refuse everything as Unavailable.
 	Suspended bool
 
 	members             map[string]*Member
@@ -56,7 +56,7 @@ func (p *Policy) At(now time.Time) (*Rules, error) {
 	r := &Rules{
 		Policy: p, Catalog: catalog, Service: ServiceOf(p.Domain), clientCAs: x509.NewCertPool(), Ended: map[string]bool{},
 		members: make(map[string]*Member, len(p.Platforms)), declared: make(map[string]*Topic, len(p.Topics)),
-		byToken: map[string]*Member{}, byIssuer: map[string][]*Member{}, receivers: map[string][]*Member{}, Leading: true,
+		byToken: map[string]*Member{}, byIssuer: map[string][]*Member{}, receivers: map[string][]*Member{},
 	}
 	r.clientCAs.AppendCertsFromPEM([]byte(p.ClientCAs))
 	for i := range p.Topics {
@@ -93,6 +93,18 @@ func (p *Policy) At(now time.Time) (*Rules, error) {
 	}
 	r.members[ChainReader] = &Member{Platform: &Platform{JID: ChainReader, Rights: Rights{Subscribe: []string{"*"}}}, Clearance: catalog.All}
 	return r, nil
+}
+
+// For returns the rules of a replica that leads, or does not.
+func (r *Rules) For(leading bool) *Rules {
+	own := *r
+	own.Leading = leading
+	return &own
+}
+
+// Suspend returns the rules of a broker that must serve nobody.
+func (r *Rules) Suspend() *Rules {
+	return &Rules{Policy: r.Policy, Catalog: r.Catalog, Service: r.Service, Suspended: true, declared: r.declared, clientCAs: r.clientCAs}
 }
 
 func (r *Rules) admit(m *Member) {

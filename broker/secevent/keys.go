@@ -23,6 +23,15 @@ import (
 // rotationOverlap is how long the keys from before a rotation are still served and accepted.
 const rotationOverlap = 24 * time.Hour
 
+// rereadEvery is how soon keys that were restored are taken up.
+const rereadEvery = 5 * time.Second
+
+// Restorable reports whether a setting of a backup holds keys that have not been replaced since.
+func (s *Service) Restorable(name string, value []byte) bool {
+	var r ring
+	return name == keysSetting && json.Unmarshal(value, &r) == nil && r.Revision == s.topics.Rules().TokenKeyRevision
+}
+
 // keysSetting names the Grid's keys in the store, where all replicas find the same.
 const keysSetting = "token-keys"
 
@@ -42,13 +51,14 @@ type gridKeys struct {
 
 	mu   sync.Mutex
 	ring *ring
+	read time.Time
 }
 
 func (g *gridKeys) load() (*ring, error) {
 	g.mu.Lock()
 	defer g.mu.Unlock()
 	revision := g.topics.Rules().TokenKeyRevision
-	if g.ring != nil && g.ring.Revision >= revision {
+	if g.ring != nil && g.ring.Revision >= revision && time.Since(g.read) < rereadEvery {
 		return g.ring, nil
 	}
 	r, err := readRing(g.store.Reader)
@@ -56,7 +66,7 @@ func (g *gridKeys) load() (*ring, error) {
 		r, err = g.rotate(revision)
 	}
 	if err == nil {
-		g.ring = r
+		g.ring, g.read = r, time.Now()
 	}
 	return r, err
 }

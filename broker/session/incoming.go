@@ -240,7 +240,9 @@ func (s *Server) dispatchRemote(rules *policy.Rules, from, to string, stanza *wi
 
 func (s *Server) takeAnswer(from string, stanza *wire.Element) {
 	if stanza.Name.Local == "iq" {
-		s.peers.answered(from, stanza)
+		if !s.peers.answered(from, stanza) {
+			s.relayAnswer(from, stanza)
+		}
 		return
 	}
 	condition, _ := wire.ReadError(stanza.Child(wire.NSServer, "error"))

@@ -205,7 +205,11 @@ func (s *Server) startSession(t *transport, login login, request *wire.Element) 
 		return err
 	}
 	if displaced != nil {
-		displaced.end(wire.StreamErrorf("conflict", "a newer connection has taken this one's place"), orderly)
+		displaced.end(errConflict, orderly)
+	}
+	if s.claimAddress(c) != nil {
+		c.end(nil, cutOff)
+		return errSuspended
 	}
 	s.record(audit.Event{Action: "login", Platform: c.platform, Target: c.address, Remote: t.remote(), Detail: login.mechanism}, nil)
 	return c.attach(t)

@@ -163,14 +163,39 @@ func (s *Server) route(e *envelope) error {
 		return s.deliver(e)
 	}
 	return s.sendToPeer(e.from, e.to, outgoing{markup: e.closed(), valid: func() bool { return s.permit(e) == nil }, failed: func() {
-		if c := s.sessionAt(e.from); c != nil && e.kind != "error" && e.kind != "result" {
-			var b wire.Buffer
-			c.offer(&slot{markup: *b.Open(e.name, "type", "error", "id", e.id, "from", e.to, "to", e.from).StanzaError(errPeerTimeout(e.to)).Close(e.name)})
-		}
+		s.bounce(e, errPeerTimeout(e.to))
 	}})
 }
 
+// bounce tells the sender of a stanza that had been accepted that it did not get through.
+func (s *Server) bounce(e *envelope, cause *wire.StanzaError) {
+	if e.kind == "error" || e.kind == "result" {
+		return
+	}
+	var b wire.Buffer
+	b.Open(e.name, "type", "error", "id", e.id, "from", e.to, "to", e.from).StanzaError(cause)
+	back := &envelope{from: e.to, to: e.from, name: e.name, kind: "error", id: e.id, markup: b}
+	// If this does not get through either, there is nobody left to tell.
+	if s.topics.Rules().IsLocal(back.to) {
+		_ = s.deliver(back)
+	} else {
+		_ = s.sendToPeer(back.from, back.to, outgoing{markup: back.closed()})
+	}
+}
+
+// deliver relays what is for a session on another replica. What waits in a mailbox
+// needs no relay, since all replicas read that.
 func (s *Server) deliver(e *envelope) error {
+	toBare := e.to == policy.Bare(e.to)
+	if s.sessionAt(e.to) == nil && (!toBare || !e.stored() && e.name != "iq") {
+		if elsewhere, err := s.relay(e); err != nil || elsewhere && !toBare {
+			return err
+		}
+	}
+	return s.deliverHere(e)
+}
+
+func (s *Server) deliverHere(e *envelope) error {
 	toBare := e.to == policy.Bare(e.to)
 	switch c := s.sessionAt(e.to); {
 	case c != nil:

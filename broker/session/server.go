@@ -15,6 +15,7 @@ import (
 	"github.com/xmppgrid/xmppgrid/broker/audit"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
 	"github.com/xmppgrid/xmppgrid/broker/pubsub"
+	"github.com/xmppgrid/xmppgrid/broker/store"
 	"github.com/xmppgrid/xmppgrid/broker/topics"
 	"github.com/xmppgrid/xmppgrid/broker/wire"
 )
@@ -29,6 +30,8 @@ type Options struct {
 	MaxLoggingIn int
 	// ResumeTimeout is how long a broken stream can be resumed (XEP-0198).
 	ResumeTimeout time.Duration
+	// Replicas is nil unless other brokers share the store.
+	Replicas *store.Replicas
 	// Resolver finds peers. If it is nil, the system's does.
 	Resolver *net.Resolver
 }
@@ -122,7 +125,7 @@ func (s *Server) record(e audit.Event, err error) {
 
 var (
 	errShutdown  = wire.StreamErrorf("system-shutdown", "the broker is stopping; connect again")
-	errSuspended = wire.StreamErrorf("system-shutdown", "the broker has lost its database; connect again")
+	errSuspended = wire.StreamErrorf("system-shutdown", "the broker is without its store; connect again")
 )
 
 // register adds a session, and returns those that have to make way for it.
@@ -233,6 +236,9 @@ type Connection struct {
 	Remote  string    `json:"remote,omitempty"` // empty while it waits to be resumed
 	Since   time.Time `json:"since"`
 }
+
+// Count returns the number of sessions.
+func (s *Server) Count() int { return len(s.allSessions()) }
 
 // Connections lists the sessions.
 func (s *Server) Connections() []Connection {

@@ -227,6 +227,7 @@ func (c *session) fallSilent() {
 func (c *session) cleanUp() {
 	c.server.unregister(c)
 	c.feed.Close()
+	c.server.releaseAddress(c)
 	entry := audit.Event{Action: "logout", Platform: c.platform, Target: c.address}
 	if c.farewell != nil && c.farewell != errShutdown {
 		c.server.record(entry, c.farewell)

@@ -105,8 +105,8 @@ func (tx *Tx) appendAll(jobs []*job) error {
 }
 
 func (tx *Tx) appendTo(topic int64, jobs []*job) error {
-	var head int64
-	exists, err := tx.row("SELECT head FROM topics WHERE id = ?"+tx.backend.rowLock(), args(topic), &head)
+	var head, lastChange int64
+	exists, err := tx.row("SELECT head, (SELECT max(seq) FROM changes) FROM topics WHERE id = ?"+tx.backend.rowLock(), args(topic), &head, &lastChange)
 	if err != nil {
 		return err
 	}
@@ -140,7 +140,7 @@ func (tx *Tx) appendTo(topic int64, jobs []*job) error {
 	if err := tx.keepItems(topic, accepted); err != nil {
 		return err
 	}
-	tx.appended = append(tx.appended, appended{topic, events})
+	tx.appended = append(tx.appended, appended{topic, events, lastChange})
 	return tx.exec("UPDATE topics SET head = ? WHERE id = ?", head, topic)
 }
 
@@ -168,4 +168,17 @@ func (r Reader) Events(topic, after int64, limit, size int) ([]*Event, error) {
 		return nil
 	})
 	return events, err
+}
+
+// Heads returns the seq of the last event of each of the topics that exists.
+func (r Reader) Heads(topics []int64) (map[int64]int64, error) {
+	heads := make(map[int64]int64, len(topics))
+	return heads, forValues(topics, nil, func(in string, values []any) error {
+		return r.each("SELECT id, head FROM topics WHERE id IN "+in, values, func(rows *sql.Rows) error {
+			var id, head int64
+			err := rows.Scan(&id, &head)
+			heads[id] = head
+			return err
+		})
+	})
 }

@@ -42,21 +42,19 @@ func (s *Store) SettingOr(name string, initial func() ([]byte, error)) ([]byte, 
 // older one in the store has been disowned, so that no restart will serve it.
 var ErrPolicyOutdated = errors.New("the policy is not stored")
 
-// ErrSuperseded reports that the store holds a later Policy.
-var ErrSuperseded = errors.New("a later policy is stored")
-
-// SavePolicy stores a Policy in one transaction with the changes that follow from it.
-func (s *Store) SavePolicy(p *policy.Policy, follow func(*Tx) error) error {
+// SavePolicy stores a Policy in one transaction with the changes that follow from
+// it, which are told the revision that was stored before. If another replica has
+// stored a later one, it does nothing.
+func (s *Store) SavePolicy(p *policy.Policy, follow func(tx *Tx, before int64) error) error {
 	encoded, err := json.Marshal(p)
 	if err != nil {
 		return err
 	}
 	disowned := s.backend.markPolicy(false) == nil
 	err = s.Update(func(tx *Tx) error {
-		if stored, err := tx.PolicyRevision(); err != nil {
+		before, err := tx.PolicyRevision()
+		if err != nil || before > p.Revision {
 			return err
-		} else if stored > p.Revision {
-			return ErrSuperseded
 		}
 		if err := tx.SetSetting("policy", encoded); err != nil {
 			return err
@@ -64,8 +62,8 @@ func (s *Store) SavePolicy(p *policy.Policy, follow func(*Tx) error) error {
 		if err := tx.SetSetting("revision", strconv.AppendInt(nil, p.Revision, 10)); err != nil {
 			return err
 		}
-		tx.changed = true
-		return follow(tx)
+		tx.storedPolicy = true
+		return follow(tx, before)
 	})
 	if err == nil && disowned {
 		err = s.backend.markPolicy(true)
@@ -98,3 +96,12 @@ func (s *Store) Policy() (*policy.Policy, error) {
 	}
 	return &p, nil
 }
+
+// ID tells this store from another, such as an empty one in its place.
+func (r Reader) ID() (string, error) {
+	id, err := r.Setting("id")
+	return string(id), err
+}
+
+// SetID makes the store stand in for another.
+func (tx *Tx) SetID(id string) error { return tx.SetSetting("id", []byte(id)) }

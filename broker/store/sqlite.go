@@ -61,6 +61,7 @@ func (*sqlite) deadline() (context.Context, context.CancelFunc) {
 
 func (*sqlite) begin(tx *Tx, _ bool) error { return tx.exec("BEGIN IMMEDIATE") }
 func (*sqlite) commit(tx *Tx) error        { return tx.exec("COMMIT") }
+func (*sqlite) patience() string           { return "SELECT 1" }
 func (*sqlite) rowLock() string            { return "" }
 func (b *sqlite) close() error             { return b.lock.Close() }
 

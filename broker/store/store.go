@@ -6,11 +6,13 @@ package store
 
 import (
 	"context"
+	"crypto/rand"
 	"database/sql"
 	"embed"
 	"errors"
 	"fmt"
 	"io/fs"
+	"strings"
 	"sync"
 
 	"github.com/pressly/goose/v3"
@@ -25,6 +27,7 @@ var (
 	ErrNoTopic   = errors.New("the topic does not exist")
 	ErrDuplicate = errors.New("the event is stored already")
 	ErrNoItem    = errors.New("the item does not exist")
+	ErrUnusable  = errors.New("cannot use the store")
 	ErrClosed    = errors.New("the store is closed")
 )
 
@@ -33,8 +36,9 @@ type Store struct {
 	Reader
 
 	// OnAppend, if set before the first write, is given each topic's newly
-	// committed events, in order. It must not wait for the store.
-	OnAppend func(topic int64, events []*Event)
+	// committed events, in order, with the seq of the last Change before them. It must
+	// not wait for a write.
+	OnAppend func(topic int64, events []*Event, lastChange int64)
 
 	db      *sql.DB
 	backend backend
@@ -61,6 +65,8 @@ type backend interface {
 	rowLock() string
 	// usingIndex follows a table name where the planner could miss the index.
 	usingIndex(name string) string
+	// patience is a statement that lets a transaction wait for a slow client.
+	patience() string
 	// reclaim returns free space to the file system.
 	reclaim(tx *Tx) error
 	// markPolicy records whether the stored Policy is the last one enforced, and
@@ -70,13 +76,13 @@ type backend interface {
 	close() error
 }
 
-// open migrates the database and checks that it belongs to domain.
-func open(ctx context.Context, db *sql.DB, b backend, dialect goose.Dialect, domain string, options ...goose.ProviderOption) (*Store, error) {
+// open migrates the database and checks that it belongs to owner.
+func open(ctx context.Context, db *sql.DB, b backend, dialect goose.Dialect, owner string, options ...goose.ProviderOption) (*Store, error) {
 	s := &Store{Reader: Reader{backend: b, runner: &pool{db: db}}, db: db, backend: b}
 	s.writer = startWriter(s)
 	err := migrate(ctx, db, dialect, options)
 	if err == nil {
-		err = s.claim(domain)
+		err = s.claim(owner)
 	}
 	if err != nil {
 		return nil, errors.Join(err, s.Close())
@@ -102,16 +108,19 @@ func migrate(ctx context.Context, db *sql.DB, dialect goose.Dialect, options []g
 	}
 	stored, known, err := provider.GetVersions(ctx)
 	if err == nil && stored > known {
-		err = fmt.Errorf("the store has schema version %d, from a newer release, and this one knows up to %d; run the newer release", stored, known)
+		err = fmt.Errorf("%w: the store has schema version %d, from a newer release, and this one knows up to %d; run the newer release", ErrUnusable, stored, known)
 	}
 	return err
 }
 
-func (s *Store) claim(domain string) error {
-	owner, err := s.SettingOr("domain", func() ([]byte, error) { return []byte(domain), nil })
-	if err == nil && string(owner) != domain {
-		err = fmt.Errorf("the store belongs to the grid %q, not to %q; give each Grid a store of its own", owner, domain)
+func (s *Store) claim(owner string) error {
+	stored, err := s.SettingOr("owner", func() ([]byte, error) { return []byte(owner), nil })
+	if err != nil {
+		return err
+	} else if string(stored) != owner {
+		return fmt.Errorf("%w: the store belongs to the grid %q, not to %q; give each Grid a store of its own", ErrUnusable, stored, owner)
 	}
+	_, err = s.SettingOr("id", func() ([]byte, error) { return []byte(strings.ToLower(rand.Text()[:12])), nil })
 	return err
 }
 

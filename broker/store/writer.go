@@ -26,8 +26,9 @@ type job struct {
 
 // appended is a run of events in one topic.
 type appended struct {
-	topic  int64
-	events []*Event
+	topic      int64
+	events     []*Event
+	lastChange int64
 }
 
 type committed struct {
@@ -93,7 +94,7 @@ func (w *writer) report() {
 	for c := range w.reports {
 		for _, a := range c.appended {
 			if w.store.OnAppend != nil {
-				w.store.OnAppend(a.topic, a.events)
+				w.store.OnAppend(a.topic, a.events, a.lastChange)
 			}
 		}
 		for _, j := range c.jobs {
@@ -162,7 +163,8 @@ type Tx struct {
 	ctx      context.Context
 	writer   *writer
 	appended []appended
-	changed  bool
+	// These say what other replicas should be woken for.
+	changed, storedPolicy, relayed bool
 }
 
 // try runs one change, and undoes only that one if it fails.

@@ -68,11 +68,11 @@ func (s *Service) allFeeds() []*Feed {
 func (s *Service) sync() error {
 	s.syncMu.Lock()
 	defer s.syncMu.Unlock()
-	changes, err := s.store.Changes(s.lastChange)
+	changes, err := s.store.Changes(s.lastChange.Load())
 	if err != nil || len(changes) == 0 {
 		return err
 	}
-	if changes[0].Seq != s.lastChange+1 {
+	if changes[0].Seq != s.lastChange.Load()+1 {
 		return s.reload()
 	}
 	if slices.ContainsFunc(changes, func(c store.Change) bool { return c.Platform == "" }) {
@@ -90,7 +90,7 @@ func (s *Service) sync() error {
 		if err != nil {
 			return err
 		}
-		s.lastChange = c.Seq
+		s.lastChange.Store(c.Seq)
 	}
 	return nil
 }
@@ -125,7 +125,7 @@ func (s *Service) reload() error {
 	if err := s.reloadChains(); err != nil {
 		return err
 	}
-	s.lastChange = last
+	s.lastChange.Store(last)
 	return nil
 }
 

@@ -24,16 +24,16 @@ func (s *Service) startChores(ctx context.Context) {
 	chainsChanged := NewSignal()
 	s.WatchChains(chainsChanged)
 	s.running.Go(func() { s.runLocalChains(ctx, chainsChanged) })
-	s.every(ctx, expireRulesEvery, "enforcing expiry", func() error { return s.keepRulesCurrent(false) })
-	s.every(ctx, retryEvery, "storing the policy", func() error { return s.keepRulesCurrent(true) })
-	s.every(ctx, retryEvery, "reading changes", s.sync)
-	s.every(ctx, saveCursorsEvery, "saving cursors", s.saveCursors)
-	s.every(ctx, sweepEvery, "sweeping the logs", func() error { return s.Sweep(ctx) })
-	s.every(ctx, tidyEvery, "tidying the store", s.tidy)
+	s.every(ctx, expireRulesEvery, nil, "enforcing expiry", func() error { return s.keepRulesCurrent(false) })
+	s.every(ctx, retryEvery, nil, "storing the policy", func() error { return s.keepRulesCurrent(true) })
+	s.every(ctx, retryEvery, nil, "reading changes", s.sync)
+	s.every(ctx, saveCursorsEvery, s.cursors.urgent, "saving cursors", s.saveCursors)
+	s.every(ctx, sweepEvery, nil, "sweeping the logs", func() error { return s.Sweep(ctx) })
+	s.every(ctx, tidyEvery, nil, "tidying the store", s.tidy)
 }
 
 // every runs a chore until ctx ends. It logs the first failure of a series.
-func (s *Service) every(ctx context.Context, period time.Duration, name string, chore func() error) {
+func (s *Service) every(ctx context.Context, period time.Duration, sooner Signal, name string, chore func() error) {
 	s.running.Go(func() {
 		ticker := time.NewTicker(period)
 		defer ticker.Stop()
@@ -42,6 +42,7 @@ func (s *Service) every(ctx context.Context, period time.Duration, name string, 
 			case <-ctx.Done():
 				return
 			case <-ticker.C:
+			case <-sooner:
 			}
 			err := chore()
 			if err != nil && !failing {
@@ -56,7 +57,7 @@ func (s *Service) every(ctx context.Context, period time.Duration, name string, 
 // retention, and audits those that a subscriber never got. It runs by itself.
 func (s *Service) Sweep(ctx context.Context) error {
 	rules := s.Rules()
-	if rules == nil {
+	if rules == nil || !rules.Leading {
 		return nil
 	}
 	unswept, err := s.store.Unswept()
@@ -113,7 +114,7 @@ func (s *Service) tidy() error {
 		}
 		open := resolve(rules, t.stored)
 		t.mu.Unlock()
-		if open != nil {
+		if open != nil && rules.Leading {
 			if err := s.expireItems(t.id, &open.TopicConfig); err != nil {
 				return err
 			}

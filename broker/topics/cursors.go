@@ -13,8 +13,10 @@ type cursors struct {
 	// forgetting is held for reading from a read of the store until its overlay,
 	// so that a cursor is always found in one of the two.
 	forgetting sync.RWMutex
-	mu         sync.Mutex
-	unsaved    map[cursorKey]int64
+	// urgent asks for a save now, because a platform may be moving to another replica.
+	urgent  Signal
+	mu      sync.Mutex
+	unsaved map[cursorKey]int64
 }
 
 type cursorKey struct {

@@ -1,6 +1,7 @@
 package topics
 
 import (
+	"slices"
 	"strings"
 	"time"
 
@@ -46,6 +47,7 @@ type Mark struct {
 func (f *Feed) Next(limit int, emit func(*Delivery)) error {
 	f.mu.Lock()
 	defer f.mu.Unlock()
+	defer func(before int) { f.service.deliveries.Add(int64(before - limit)) }(limit)
 	for budget := batchSize; budget > 0 && limit > 0; {
 		fl := f.takeReady()
 		if fl == nil {
@@ -116,6 +118,7 @@ func (fl *follow) fetch() ([]*Event, error) {
 	if err != nil {
 		return nil, err
 	}
+	stored = slices.DeleteFunc(stored, func(e *store.Event) bool { return e.Seq > head }) // the cache may not be as new as those
 	if len(stored) == 0 {
 		fl.read = head // they have expired
 	}
@@ -175,6 +178,9 @@ func (f *Feed) Confirm(marks ...Mark) {
 		if m.follow != nil && (i+1 == len(marks) || marks[i+1].follow != m.follow) {
 			m.follow.confirm(m.seq)
 		}
+	}
+	if f.closed {
+		f.service.cursors.urgent.Send()
 	}
 }
 

@@ -25,7 +25,7 @@ type Feed struct {
 	mu        sync.Mutex
 	closed    bool
 	available bool
-	asked     map[int64]bool
+	asked     map[string]bool
 	follows   map[int64][]*follow // by topic
 	moved     []*follow           // those that have sent since the last Checkpoint
 
@@ -93,6 +93,7 @@ func (f *Feed) Close() {
 	f.mu.Unlock()
 
 	s := f.service
+	s.cursors.urgent.Send()
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if delete(s.feeds[f.platform], f); len(s.feeds[f.platform]) == 0 {
@@ -103,6 +104,7 @@ func (f *Feed) Close() {
 // SetAvailable says whether the Feed also reads all that is addressed to the
 // platform as a whole: its subscriptions and its mailboxes.
 func (f *Feed) SetAvailable(available bool) error {
+	f.service.fresh()
 	f.mu.Lock()
 	changed := f.available != available
 	f.available = available
@@ -123,9 +125,9 @@ func (f *Feed) Follow(node string) error {
 	f.mu.Lock()
 	only := t.id
 	if f.asked == nil {
-		f.asked, only = map[int64]bool{}, 0
+		f.asked, only = map[string]bool{}, 0
 	}
-	f.asked[t.id] = true
+	f.asked[t.node] = true
 	f.mu.Unlock()
 	return f.refresh(only)
 }
@@ -142,7 +144,7 @@ func (f *Feed) wants(sub store.Subscription, t *topic) bool {
 	case t.node == notices.of(f.platform):
 		return f.available || f.asked != nil
 	default:
-		return f.available || f.asked[t.id]
+		return f.available || f.asked[t.node]
 	}
 }
 

@@ -14,6 +14,7 @@ import (
 
 // visibleTopics returns the topics on which a platform may act, by node.
 func (s *Service) visibleTopics(platform string, action policy.Action) []access {
+	s.fresh()
 	rules := s.Rules()
 	var visible []access
 	for _, t := range s.allTopics() {
@@ -60,6 +61,7 @@ func (s *Service) Items(platform, node string, q store.Query) (page store.Page, 
 	defer func() {
 		s.Audit(audit.Event{Action: "query", Platform: platform, Topic: node, Count: int64(len(page.Items))}, err)
 	}()
+	s.fresh()
 	a, err := s.authorize(platform, node, policy.Read)
 	if err != nil {
 		return page, err

@@ -77,6 +77,10 @@ func (s *Service) prepare(p Publication) (*policy.Rules, *store.Append, error) {
 		return nil, nil, err
 	}
 	a, err := s.authorize(p.Platform, p.Node, policy.Publish)
+	if err != nil && s.store.Shared() { // another replica may have only just allowed it
+		s.fresh()
+		a, err = s.authorize(p.Platform, p.Node, policy.Publish)
+	}
 	if err == nil && p.Precondition != nil {
 		err = p.Precondition(a.topic)
 	}

@@ -66,7 +66,12 @@ func (r *recent) add(events []*store.Event, limit int) {
 	}
 }
 
-func (s *Service) appended(id int64, events []*store.Event) {
+func (s *Service) appended(id int64, events []*store.Event, lastChange int64) {
+	// No event may get ahead of a removal that came before it. If that cannot be
+	// read now, the next event or poll tries again.
+	if lastChange > s.lastChange.Load() && s.sync() != nil && s.store.Shared() {
+		return
+	}
 	if t := s.topicByID(id); t != nil {
 		s.advance(t, events[len(events)-1].Seq, events)
 	}
@@ -80,6 +85,7 @@ func (s *Service) advance(t *topic, head int64, events []*store.Event) {
 		return
 	}
 	before := t.recent.size
+	events = events[max(0, len(events)-int(head-t.head)):]
 	if int64(len(events)) != head-t.head || len(t.followers) == 0 {
 		t.recent = recent{}
 	}

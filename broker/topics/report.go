@@ -1,8 +1,6 @@
 package topics
 
 import (
-	"maps"
-
 	"github.com/xmppgrid/xmppgrid/broker/store"
 )
 
@@ -15,6 +13,8 @@ type Report struct {
 	Revision int64
 	// Floor is the revision that the store held at the start.
 	Floor int64
+	// Store is the store's ID.
+	Store string
 	// Stored is set if the store agrees with the Policy in force.
 	Stored bool
 	// Pending lists, by node, the addresses that wait for approval.
@@ -26,13 +26,17 @@ type Report struct {
 // Report returns the state of the declared topics.
 func (s *Service) Report() (Report, error) {
 	s.applyMu.Lock()
-	rules := s.Rules()
-	r := Report{Floor: s.applied.floor, Stored: rules != nil && s.applied.settled == rules, Pending: map[string][]string{}, Excluded: maps.Clone(s.applied.excluded)}
+	rules := s.applied.granted
+	r := Report{Floor: s.applied.floor, Stored: rules != nil && s.applied.settled == rules, Pending: map[string][]string{}}
 	s.applyMu.Unlock()
 	if rules == nil {
 		return r, nil
 	}
-	r.Revision = rules.Revision
+	r.Revision, r.Store = rules.Revision, s.standing.Load().storeID
+	var err error
+	if r.Excluded, err = s.heldNarrowings(rules); err != nil {
+		return r, err
+	}
 	subs, err := s.store.PendingSubscriptions()
 	for _, sub := range subs {
 		if t := s.topicByID(sub.Topic); t != nil && rules.Declared(t.node) != nil && len(r.Pending[t.node]) < maxListedRequests {

@@ -36,8 +36,8 @@ const (
 	MailboxFull        policy.Reason = "mailbox-full"
 )
 
-// ErrSuspended reports that the broker has lost its database, and serves nobody until it is back.
-var ErrSuspended = errors.New("the broker has lost its database")
+// ErrSuspended reports that the broker is without its store, and serves nobody until it is back.
+var ErrSuspended = errors.New("the broker is without its store")
 
 // MaxIDLength bounds node and item IDs, in bytes, as RFC 7622 does a resource.
 const MaxIDLength = 1023
@@ -50,11 +50,12 @@ func isInternal(name string) bool { return strings.Contains(name, internal) }
 
 // Service is the topics of one Grid.
 //
-// Locks are taken in this order: applyMu, syncMu, Feed.mu, mu, topic.mu.
+// Locks are taken in this order: applyMu, enforcement.mu, syncMu, Feed.mu, mu, topic.mu.
 type Service struct {
-	store *store.Store
-	audit *audit.Log
-	rules atomic.Pointer[policy.Rules]
+	store       *store.Store
+	audit       *audit.Log
+	standing    atomic.Pointer[standing]
+	enforcement enforcement
 	// epoch rises with every change that could take access away.
 	epoch atomic.Uint64
 
@@ -62,7 +63,7 @@ type Service struct {
 	applied applied
 
 	syncMu     sync.Mutex
-	lastChange int64
+	lastChange atomic.Int64
 
 	mu            sync.RWMutex
 	byNode        map[string]*topic
@@ -70,10 +71,10 @@ type Service struct {
 	feeds         map[string]map[*Feed]struct{} // by platform
 	chainWatchers []Signal
 
-	chains      atomic.Pointer[[]store.Chain]
-	cursors     cursors
-	limiters    sync.Map // platform -> *rate.Limiter
-	recentBytes atomic.Int64
+	chains                  atomic.Pointer[[]store.Chain]
+	cursors                 cursors
+	limiters                sync.Map // platform -> *rate.Limiter
+	recentBytes, deliveries atomic.Int64
 
 	stop    context.CancelFunc
 	running sync.WaitGroup
@@ -85,12 +86,16 @@ type Service struct {
 func New(db *store.Store, log *audit.Log, enforce func(*policy.Rules)) (*Service, error) {
 	s := &Service{
 		store: db, audit: log,
-		applied: applied{enforce: enforce, ended: map[string]bool{}},
+		applied: applied{ended: map[string]bool{}},
 		byNode:  map[string]*topic{}, byID: map[int64]*topic{}, feeds: map[string]map[*Feed]struct{}{},
-		cursors: cursors{unsaved: map[cursorKey]int64{}},
+		cursors: cursors{unsaved: map[cursorKey]int64{}, urgent: NewSignal()},
 	}
 	db.OnAppend = s.appended
-	var err error
+	id, err := db.ID()
+	if err != nil {
+		return nil, err
+	}
+	s.enforcement.enforce, s.enforcement.fitness = enforce, fitness{leased: db.Shared(), leading: !db.Shared(), storeID: id}
 	if s.applied.floor, err = db.PolicyRevision(); err != nil {
 		return nil, err
 	}
@@ -110,12 +115,12 @@ func (s *Service) Close() error {
 	return s.saveCursors()
 }
 
-// Rules returns the rules in force, or nil before the first Policy.
-func (s *Service) Rules() *policy.Rules { return s.rules.Load() }
-
 // Epoch returns a number that changes whenever access may have been taken away.
 // What was read under one Epoch is safe to send while it lasts.
 func (s *Service) Epoch() uint64 { return s.epoch.Load() }
+
+// Deliveries counts the events that have been sent.
+func (s *Service) Deliveries() int64 { return s.deliveries.Load() }
 
 // Audit records how an action ended. err is nil if it succeeded.
 func (s *Service) Audit(e audit.Event, err error) {
@@ -180,6 +185,7 @@ func (s *Service) authorize(platform, node string, action policy.Action) (access
 
 // inspect authorizes a request to look at a topic, which is audited only if it is refused.
 func (s *Service) inspect(platform, node string, action policy.Action) (access, error) {
+	s.fresh()
 	a, err := s.authorize(platform, node, action)
 	if err != nil {
 		s.Audit(audit.Event{Action: string(action), Platform: platform, Topic: node}, err)

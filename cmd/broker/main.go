@@ -32,6 +32,8 @@ func run() error {
 	flag.StringVar(&config.Grid, "grid-uid", "", "the UID of the Grid resource")
 	flag.StringVar(&config.DataDir, "data-dir", "/var/lib/xmppgrid", "folder of the SQLite store")
 	flag.DurationVar(&config.PolicyWait, "policy-wait", 30*time.Second, "how long to wait for the operator before serving the stored policy")
+	flag.StringVar(&config.Name, "grid", "", "the Grid's namespace/name, which a database is reserved for")
+	uriFile := flag.String("postgres-uri-file", "", "file with the URI of a PostgreSQL database, in place of SQLite")
 	tlsDir := flag.String("tls-dir", "/etc/xmppgrid/tls", "folder with the broker's tls.crt and tls.key")
 	adminDir := flag.String("admin-dir", "/etc/xmppgrid/admin", "folder with the operator's tls.crt")
 	bind := flag.String("bind", os.Getenv("XMPPGRID_BIND"), "IP address to listen on (default: $XMPPGRID_BIND, or all)")
@@ -47,6 +49,12 @@ func run() error {
 	flag.Parse()
 	if config.Domain == "" {
 		return errors.New("--domain is required")
+	}
+	if *uriFile != "" {
+		config.Postgres = func() (string, error) {
+			uri, err := os.ReadFile(*uriFile)
+			return string(uri), err
+		}
 	}
 
 	config.Certificate = broker.CertificateFiles(filepath.Join(*tlsDir, "tls.crt"), filepath.Join(*tlsDir, "tls.key"))

@@ -22,7 +22,7 @@ func (c *compiler) compileGrid() {
 		TopicDefaults: policy.DefaultTopicConfig(), ClientCAs: c.CAs, TokenKeyRevision: spec.Tokens.KeyRevision,
 	}
 	v := VerdictOn(c.Grid, c.Now)
-	v.Problem = cmp.Or(c.compileCatalog(), c.compileClientCAs(), c.compileTopicDefaults(), c.compilePeers())
+	v.Problem = cmp.Or(c.compileCatalog(), c.compileClientCAs(), c.compileTopicDefaults(), c.compilePeers(), c.checkDatabase())
 	c.Verdicts[Ref{Grid, c.Grid.Name}] = v
 }
 
@@ -124,4 +124,11 @@ func Certificates(bundle []byte) ([]string, error) {
 func (c *compiler) compileTopicDefaults() Problem {
 	spec := c.Grid.Spec.TopicDefaults
 	return setTypeAndModel(&c.Policy.TopicDefaults, "spec.topicDefaults", spec.PayloadType, spec.AccessModel)
+}
+
+func (c *compiler) checkDatabase() (problem Problem) {
+	if database := c.Grid.Spec.Storage.Postgres; database != nil {
+		_, problem = c.secret("spec.storage.postgres.secretRef", database.SecretRef)
+	}
+	return problem
 }

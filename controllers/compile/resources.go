@@ -35,6 +35,9 @@ func SecretsOf(r Resources) []v1alpha1.ObjectName {
 	var names []v1alpha1.ObjectName
 	var noTransmitter v1alpha1.Transmitter
 	var noReceiver v1alpha1.Receiver
+	if database := r.Grid.Spec.Storage.Postgres; database != nil {
+		names = append(names, database.SecretRef.Name)
+	}
 	for _, g := range r.Grants {
 		transmitter, receiver := cmp.Or(g.Spec.Transmitter, &noTransmitter), cmp.Or(g.Spec.Receiver, &noReceiver)
 		for _, ref := range []*v1alpha1.SecretKeyReference{g.Spec.Credentials.PasswordSecretRef, transmitter.BearerTokenSecretRef, receiver.BearerTokenSecretRef} {

@@ -3,6 +3,7 @@ package resources
 import (
 	"cmp"
 	"maps"
+	"slices"
 
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
@@ -15,10 +16,12 @@ import (
 )
 
 const (
-	dataVolume = "data"
-	dataDir    = "/var/lib/xmppgrid"
-	tlsDir     = "/etc/xmppgrid/tls"
-	adminDir   = "/etc/xmppgrid/admin"
+	dataVolume  = "data"
+	dataDir     = "/var/lib/xmppgrid"
+	tlsDir      = "/etc/xmppgrid/tls"
+	adminDir    = "/etc/xmppgrid/admin"
+	postgresDir = "/etc/xmppgrid/postgres"
+	dataFlag    = "--data-dir=" + dataDir
 	// user is the one that the image runs as.
 	user int64 = 65532
 )
@@ -38,7 +41,7 @@ func StatefulSet(grid *v1alpha1.Grid, defaultImage string) *appsv1.StatefulSet {
 	claims := &appsv1.StatefulSetPersistentVolumeClaimRetentionPolicy{
 		WhenDeleted: appsv1.RetainPersistentVolumeClaimRetentionPolicyType, WhenScaled: appsv1.RetainPersistentVolumeClaimRetentionPolicyType,
 	}
-	return &appsv1.StatefulSet{ObjectMeta: gridMeta(grid, Broker(grid.Name)), Spec: appsv1.StatefulSetSpec{
+	set := &appsv1.StatefulSet{ObjectMeta: gridMeta(grid, Broker(grid.Name)), Spec: appsv1.StatefulSetSpec{
 		Replicas: new(max(1, grid.Spec.Replicas)), ServiceName: headless(grid.Name),
 		Selector: &metav1.LabelSelector{MatchLabels: PodLabels(grid.Name)},
 		// With ordered pods, one that cannot start would block the update that fixes it.
@@ -56,6 +59,27 @@ func StatefulSet(grid *v1alpha1.Grid, defaultImage string) *appsv1.StatefulSet {
 				Resources: corev1.VolumeResourceRequirements{Requests: corev1.ResourceList{corev1.ResourceStorage: VolumeSize(grid)}},
 			},
 		}},
+	}}
+	if database := grid.Spec.Storage.Postgres; database != nil {
+		usePostgres(set, grid, database.SecretRef)
+	}
+	return set
+}
+
+// usePostgres swaps the volume for the database's URI, and prepares for several replicas.
+func usePostgres(set *appsv1.StatefulSet, grid *v1alpha1.Grid, uri v1alpha1.SecretKeyReference) {
+	pod := &set.Spec.Template.Spec
+	broker := &pod.Containers[0]
+	volume := secretVolume("postgres", string(uri.Name), uri.Key)
+	volume.Secret.Items[0].Path = "uri"
+	set.Spec.VolumeClaimTemplates, pod.Volumes = nil, append(pod.Volumes, volume)
+	broker.VolumeMounts[0] = corev1.VolumeMount{Name: volume.Name, MountPath: postgresDir, ReadOnly: true}
+	broker.Args = append(slices.DeleteFunc(broker.Args, func(arg string) bool { return arg == dataFlag }),
+		"--postgres-uri-file="+postgresDir+"/uri", "--grid="+grid.Namespace+"/"+grid.Name)
+	// The pause lets the Service drop the pod before its clients are told to reconnect.
+	broker.Lifecycle = &corev1.Lifecycle{PreStop: &corev1.LifecycleHandler{Sleep: &corev1.SleepAction{Seconds: 2}}}
+	pod.TopologySpreadConstraints = []corev1.TopologySpreadConstraint{{
+		TopologyKey: corev1.LabelHostname, MaxSkew: 1, WhenUnsatisfiable: corev1.ScheduleAnyway, LabelSelector: set.Spec.Selector.DeepCopy(),
 	}}
 }
 
@@ -98,7 +122,7 @@ func container(grid *v1alpha1.Grid, image string, needs corev1.ResourceRequireme
 		Name: "broker", Image: image, Command: []string{"/broker"}, Resources: needs,
 		Args: []string{
 			"--domain=" + string(grid.Spec.Domain), "--grid-uid=" + string(grid.UID),
-			"--data-dir=" + dataDir, "--tls-dir=" + tlsDir, "--admin-dir=" + adminDir,
+			dataFlag, "--tls-dir=" + tlsDir, "--admin-dir=" + adminDir,
 		},
 		VolumeMounts: []corev1.VolumeMount{
 			{Name: dataVolume, MountPath: dataDir},

@@ -47,7 +47,7 @@ func newRoot() *cobra.Command {
 	}{
 		{"Work with files:", []*cobra.Command{devCommand(k), checkCommand(), diffCommand()}},
 		{"Explain access, from files or a cluster:", []*cobra.Command{accessCommand(k), whyCommand(k)}},
-		{"Operate a Grid in a cluster:", []*cobra.Command{statusCommand(k), revokeCommand(k)}},
+		{"Operate a Grid in a cluster:", []*cobra.Command{statusCommand(k), revokeCommand(k), backupCommand(k), restoreCommand(k)}},
 		{"Act as a platform:", []*cobra.Command{topicsCommand(k), publishCommand(k), tailCommand(k), itemsCommand(k)}},
 	} {
 		root.AddGroup(&cobra.Group{ID: group.title, Title: group.title})

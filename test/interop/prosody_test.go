@@ -25,7 +25,7 @@ interfaces = { "127.0.0.1" }
 c2s_ports = { C2S }
 s2s_ports = { S2S }
 use_ipv6 = false
-unbound = { resolvconf = false, hoststxt = false, trustfile = false, forward = "DNS" }
+unbound = { resolvconf = false, hoststxt = false, trustfile = "DIR/none/empty", forward = "DNS" }
 modules_enabled = { "tls", "saslauth", "disco", "roster", "ping" }
 ssl = { certificate = "DIR/prosody.crt", key = "DIR/prosody.key", cafile = "GRIDCA" }
 s2s_secure_auth = true

@@ -20,6 +20,10 @@ spec:
     - jsonPath: .spec.domain
       name: Domain
       type: string
+    - jsonPath: .spec.replicas
+      name: Replicas
+      priority: 1
+      type: integer
     - jsonPath: .status.address
       name: Address
       priority: 1
@@ -289,7 +293,8 @@ spec:
                 type: object
               replicas:
                 default: 1
-                description: Replicas is the number of brokers.
+                description: Replicas is the number of brokers. More than one needs
+                  storage.postgres.
                 format: int32
                 maximum: 64
                 minimum: 1
@@ -458,6 +463,31 @@ spec:
               storage:
                 description: Storage is where a Grid keeps its data.
                 properties:
+                  postgres:
+                    description: |-
+                      Postgres keeps it in a database, which several replicas can share. Deleting
+                      the Grid never erases that.
+                    properties:
+                      secretRef:
+                        description: SecretRef holds its URI, as the "uri" key of
+                          CloudNativePG's Secrets does.
+                        properties:
+                          key:
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                          name:
+                            description: ObjectName is the name of a Kubernetes object.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?(\.[a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                    required:
+                    - secretRef
+                    type: object
                   volume:
                     description: Volume keeps it in SQLite on a PersistentVolume.
                     properties:
@@ -486,6 +516,9 @@ spec:
                         type: string
                     type: object
                 type: object
+                x-kubernetes-validations:
+                - message: give volume or postgres, not both
+                  rule: '!has(self.volume) || !has(self.postgres)'
               suspend:
                 description: Suspend makes the operator leave the workload alone.
                   Access changes still apply.
@@ -562,20 +595,24 @@ spec:
             type: object
             x-kubernetes-validations:
             - fieldPath: .replicas
-              message: a Grid on a volume has one replica
-              rule: self.replicas == 1
+              message: more than one replica needs storage.postgres
+              rule: self.replicas == 1 || has(self.storage) && has(self.storage.postgres)
             - message: storage.volume.storageClassName is immutable
-              rule: '(has(self.storage) && has(self.storage.volume) && has(self.storage.volume.storageClassName)
-                ? self.storage.volume.storageClassName : ''-'') == (has(oldSelf.storage)
-                && has(oldSelf.storage.volume) && has(oldSelf.storage.volume.storageClassName)
-                ? oldSelf.storage.volume.storageClassName : ''-'')'
+              rule: 'has(self.storage) && has(self.storage.postgres) || has(oldSelf.storage)
+                && has(oldSelf.storage.postgres) || (has(self.storage) && has(self.storage.volume)
+                && has(self.storage.volume.storageClassName) ? self.storage.volume.storageClassName
+                : ''-'') == (has(oldSelf.storage) && has(oldSelf.storage.volume) &&
+                has(oldSelf.storage.volume.storageClassName) ? oldSelf.storage.volume.storageClassName
+                : ''-'')'
             - message: storage.volume.size cannot shrink
-              rule: '!(has(self.storage) && has(self.storage.volume) && has(self.storage.volume.size)
-                ? (type(self.storage.volume.size) == int ? quantity(''0'').add(int(self.storage.volume.size))
-                : quantity(self.storage.volume.size)) : quantity(''10Gi'')).isLessThan((has(oldSelf.storage)
-                && has(oldSelf.storage.volume) && has(oldSelf.storage.volume.size)
-                ? (type(oldSelf.storage.volume.size) == int ? quantity(''0'').add(int(oldSelf.storage.volume.size))
-                : quantity(oldSelf.storage.volume.size)) : quantity(''10Gi'')))'
+              rule: 'has(self.storage) && has(self.storage.postgres) || has(oldSelf.storage)
+                && has(oldSelf.storage.postgres) || !(has(self.storage) && has(self.storage.volume)
+                && has(self.storage.volume.size) ? (type(self.storage.volume.size)
+                == int ? quantity(''0'').add(int(self.storage.volume.size)) : quantity(self.storage.volume.size))
+                : quantity(''10Gi'')).isLessThan((has(oldSelf.storage) && has(oldSelf.storage.volume)
+                && has(oldSelf.storage.volume.size) ? (type(oldSelf.storage.volume.size)
+                == int ? quantity(''0'').add(int(oldSelf.storage.volume.size)) : quantity(oldSelf.storage.volume.size))
+                : quantity(''10Gi'')))'
           status:
             default: {}
             description: GridStatus is what a Grid is.
@@ -739,13 +776,13 @@ spec:
                 - fieldPath: .defaultLabel
                   message: defaultLabel must be one of the labels
                   rule: self.labels.exists(l, l.name == self.defaultLabel)
-              served:
-                description: |-
-                  Served is true once a broker has taken a policy. From then on, only a broker
-                  can confirm a revocation.
-                type: boolean
               service:
                 description: Service is the XMPP address of the topics.
+                type: string
+              store:
+                description: |-
+                  Store is the ID of the store that holds the Grid's data, from the moment a
+                  broker has first served it.
                 type: string
             type: object
         required:
