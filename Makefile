@@ -33,6 +33,23 @@ test: cluster-tools ## Run the tests, with a real API server and cert-manager
 race: ## Run the broker's and the client's tests with the race detector (needs a C compiler)
 	CGO_ENABLED=1 go test -race -short -count=1 -timeout=30m ./broker/... ./client/...
 
+.PHONY: test-postgres
+test-postgres: ## Run the store's and the broker's tests on PostgreSQL
+	hack/debian-packages postgresql
+	go test -count=1 -p=1 -timeout=30m -tags postgres ./broker/...
+
+.PHONY: interop
+interop: ## Test with slixmpp, aioxmpp, jwcrypto and Prosody
+	hack/debian-packages python3-slixmpp python3-aioxmpp python3-jwcrypto prosody lua-unbound
+	go test -count=1 -timeout=20m -tags interop ./test/interop
+
+.PHONY: chaos
+chaos: ## Inject FAULTS faults (default 200) from SEED and check that nothing is lost
+	hack/debian-packages postgresql
+	go test -count=1 -v -timeout=60m -tags chaos ./test/chaos -faults $(or $(FAULTS),200) -seed $(or $(SEED),0)
+
+include hack/ship.mk hack/bench.mk
+
 .PHONY: fuzz
 fuzz: ## Fuzz the stream parser for FUZZTIME (default 10m)
 	go test ./broker/wire -run '^$$' -fuzz FuzzReader -fuzztime $(or $(FUZZTIME),10m)

@@ -1,0 +1,1 @@
+# Images, the chart and the tests on a full node.
