@@ -36,7 +36,7 @@ race: ## Run the broker's and the client's tests with the race detector (needs a
 .PHONY: test-postgres
 test-postgres: ## Run the store's and the broker's tests on PostgreSQL
 	hack/debian-packages postgresql
-	go test -count=1 -p=1 -timeout=30m -tags postgres ./broker/...
+	go run ./internal/postgrestest/with go test -count=1 -p=1 -timeout=30m -tags postgres ./broker/...
 
 .PHONY: interop
 interop: ## Test with slixmpp, aioxmpp, jwcrypto and Prosody

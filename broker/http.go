@@ -66,14 +66,14 @@ func (b *Broker) stopHTTP() {
 	}
 }
 
-// unready says why platforms are not served, or "".
-func (b *Broker) unready() string {
+// Ready says why platforms are not served, or nil if they are.
+func (b *Broker) Ready() error {
 	if !b.open.Load() {
-		return "waiting for a policy"
+		return errors.New("waiting for a policy")
 	} else if b.topics.Rules().Suspended {
-		return "the store cannot be reached, or is not the one that the Grid had"
+		return errors.New("the store cannot be reached, or is not the one that the Grid had")
 	}
-	return ""
+	return nil
 }
 
 func (b *Broker) health(metrics http.Handler) *http.ServeMux {
@@ -81,8 +81,8 @@ func (b *Broker) health(metrics http.Handler) *http.ServeMux {
 	mux.Handle("GET /metrics", metrics)
 	mux.HandleFunc("GET /healthz", func(http.ResponseWriter, *http.Request) {})
 	mux.HandleFunc("GET /readyz", func(w http.ResponseWriter, _ *http.Request) {
-		if why := b.unready(); why != "" {
-			http.Error(w, why, http.StatusServiceUnavailable)
+		if err := b.Ready(); err != nil {
+			http.Error(w, err.Error(), http.StatusServiceUnavailable)
 		}
 	})
 	return mux

@@ -41,7 +41,7 @@ func (b *Broker) metrics() http.Handler {
 	add.NewCounterFunc(prometheus.CounterOpts{Name: "xmppgrid_broker_deliveries_total", Help: "Events sent to subscribers."},
 		func() float64 { return float64(b.topics.Deliveries()) })
 	gauge("connections", "Sessions of platforms.", func() int { return b.sessions.Count() })
-	gauge("serving", "1 while platforms are served.", func() int { return map[bool]int{true: 1}[b.unready() == ""] })
+	gauge("serving", "1 while platforms are served.", func() int { return map[bool]int{true: 1}[b.Ready() == nil] })
 	gauge("receivers_failing", "Receivers that do not take their events.", func() int { return len(b.tokens.Failing()) })
 	gauge("peers_down", "Peers that cannot be reached.", func() (down int) {
 		for _, trouble := range b.sessions.Peers() {
@@ -66,7 +66,7 @@ func (backlogCollector) Describe(descriptions chan<- *prometheus.Desc) {
 }
 
 func (c backlogCollector) Collect(metrics chan<- prometheus.Metric) {
-	if c.unready() != "" {
+	if c.Ready() != nil {
 		return
 	}
 	worst, total, err := c.topics.Backlogs(1)

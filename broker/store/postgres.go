@@ -62,7 +62,7 @@ func (b *postgres) readURI() (*pgx.ConnConfig, error) {
 	config, err := pgx.ParseConfig(strings.Trim(uri, " \t\r\n\uFEFF"))
 	if err != nil || strings.TrimSpace(uri) == "" {
 		// The library's error could quote the password.
-		return nil, errors.New("the PostgreSQL URI must look like postgresql://user:password@host:5432/database, and any file it names must exist")
+		return nil, fmt.Errorf("%w: the PostgreSQL URI must look like postgresql://user:password@host:5432/database, and any file it names must exist", ErrUnusable)
 	}
 	config.ConnectTimeout, config.RuntimeParams["application_name"] = connectTimeout, "xmppgrid "+b.replica
 	return config, nil

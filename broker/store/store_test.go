@@ -20,6 +20,12 @@ import (
 type database func(domain string) (*store.Store, error)
 
 func newDatabase(t *testing.T) database {
+	if OnPostgres() {
+		uri := NewSchema(t).String()
+		return func(domain string) (*store.Store, error) {
+			return store.OpenPostgres(t.Context(), func() (string, error) { return uri, nil }, domain)
+		}
+	}
 	dir := filepath.Join(t.TempDir(), "a folder?with#marks%")
 	return func(domain string) (*store.Store, error) { return store.OpenSQLite(t.Context(), dir, domain) }
 }

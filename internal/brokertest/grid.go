@@ -88,6 +88,10 @@ func New(t T, options ...func(*Grid)) *Grid {
 		Grid: "uid", Domain: Domain, Limits: policy.DefaultLimits(), Labels: label.TLP(),
 		TopicDefaults: policy.DefaultTopicConfig(), ClientCAs: string(g.CA.CertPEM),
 	}
+	if OnPostgres() {
+		uri := NewSchema(t).String()
+		g.Config.Postgres = func() (string, error) { return uri, nil }
+	}
 	for _, option := range options {
 		option(g)
 	}
@@ -96,7 +100,9 @@ func New(t T, options ...func(*Grid)) *Grid {
 	}
 	t.Cleanup(g.Stop)
 	g.Start()
-	g.Apply()
+	if g.Apply(); g.Policy.Store == "" {
+		g.AwaitServing()
+	}
 	return g
 }
 
@@ -136,6 +142,7 @@ func (g *Grid) Restart() {
 	g.Stop()
 	g.Start()
 	g.Apply()
+	g.AwaitServing()
 }
 
 // Next returns a copy of the Policy as it would arrive, with a new revision.
@@ -153,6 +160,9 @@ func (g *Grid) Apply() admin.State {
 	g.Helper()
 	state, err := g.Broker.Apply(context.Background(), g.Next())
 	Must(g, err)
+	if state.Enforced < state.Revision { // another replica is slow, or this one has no lease yet
+		g.AwaitState(func(now admin.State) bool { return now.Enforced >= state.Revision })
+	}
 	return state
 }
 
@@ -166,6 +176,12 @@ func (g *Grid) AwaitState(holds func(admin.State) bool) {
 		}
 		return err
 	})
+}
+
+// AwaitServing waits until the broker lets platforms in.
+func (g *Grid) AwaitServing() {
+	g.Helper()
+	Eventually(g, g.Broker.Ready)
 }
 
 // Issue signs a certificate with the Grid's CA.

@@ -16,19 +16,19 @@ type Proxy struct {
 	down, stall bool
 }
 
-// NewProxy forwards to target until the test ends.
-func NewProxy(t T, target string) *Proxy {
+// NewProxy forwards each connection to the next of the targets, until the test ends.
+func NewProxy(t T, targets ...string) *Proxy {
 	listener := Listen(t, "127.0.0.1:0")
 	p := &Proxy{Address: listener.Addr().String(), conns: map[net.Conn]bool{}}
 	p.changed.L = &p.mu
 	var running sync.WaitGroup
 	running.Go(func() {
-		for {
+		for turn := 0; ; turn++ {
 			in, err := listener.Accept()
 			if err != nil {
 				return
 			}
-			out, err := new(net.Dialer).DialContext(context.Background(), "tcp", target)
+			out, err := new(net.Dialer).DialContext(context.Background(), "tcp", targets[turn%len(targets)])
 			if err != nil {
 				_ = in.Close()
 			} else if p.track(in, out) {
