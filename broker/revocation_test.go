@@ -143,6 +143,7 @@ func TestAStartingBrokerWaitsForAPolicyAndThenServesTheStoredOne(t *testing.T) {
 	Equal(t, statusOf(t, health+"/readyz"), http.StatusServiceUnavailable)
 
 	health = start(time.Millisecond, "uid")
+	g.AwaitServing()
 	g.Login("provider").Publish("t", "a")
 	Equal(t, statusOf(t, health+"/readyz"), http.StatusOK)
 
