@@ -44,9 +44,9 @@ interop: ## Test with slixmpp, aioxmpp, jwcrypto and Prosody
 	go test -count=1 -timeout=20m -tags interop ./test/interop
 
 .PHONY: chaos
-chaos: ## Inject FAULTS faults (default 200) from SEED and check that nothing is lost
+chaos: ## Inject FAULTS faults (default 200) from SEED and check that nothing is lost (needs root)
 	hack/debian-packages postgresql
-	go test -count=1 -v -timeout=60m -tags chaos ./test/chaos -faults $(or $(FAULTS),200) -seed $(or $(SEED),0)
+	unshare --mount go test -count=1 -v -timeout=60m -tags chaos ./test/chaos -faults $(or $(FAULTS),200) -seed $(or $(SEED),0)
 
 include hack/ship.mk hack/bench.mk
 

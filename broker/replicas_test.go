@@ -188,3 +188,26 @@ func TestABackupMovesAGridBetweenTheDatabases(t *testing.T) {
 		g.Online("consumer").Hears("one", "two", "three")
 	}
 }
+
+func TestAPeerCanReachAnyReplica(t *testing.T) {
+	f := federate(t)
+	follower, _ := f.ours.Replica()
+	f.theirs.Policy.Peers[0].Address = follower.PeerAddress
+	f.theirs.Grant(Service, "subscribe t")
+	f.ours.Grant(analyst, "subscribe t")
+	f.ours.Grant("reader", "subscribe copy")
+	f.ours.Topic("copy", from(partnerService, "t"))
+	awaitChain(f.ours, "copy", "")
+
+	reader, visitor := follower.Online("reader").Subscribe("copy"), f.visitor("consumer").Subscribe("t")
+	f.theirs.Login("provider").Publish("t", "theirs")
+	reader.Hears("theirs")
+	follower.Login("provider").Publish("t", "ours")
+	visitor.Hears("ours")
+
+	f.ours.Stop()
+	follower.Login("provider").Publish("t", "from the new leader")
+	for Describe(visitor.Expect("message")) != "from the new leader" { // what was not confirmed comes again
+		continue
+	}
+}

@@ -107,20 +107,9 @@ func (w *writer) commit(jobs []*job) ([]appended, error) {
 	b := w.store.backend
 	ctx, cancel := b.deadline()
 	defer cancel()
-	if len(w.statements) > maxStatements {
-		w.disconnect()
-	}
-	if w.conn == nil {
-		conn, err := w.store.db.Conn(ctx)
-		if err != nil {
-			return nil, err
-		}
-		w.conn, w.statements = conn, map[string]*sql.Stmt{}
-	}
-	tx := &Tx{ctx: ctx, writer: w}
-	tx.Reader = Reader{backend: b, runner: tx}
 	isChange := func(j *job) bool { return j.change != nil }
-	if err := b.begin(tx, slices.ContainsFunc(jobs, isChange)); err != nil {
+	tx, err := w.begin(ctx, slices.ContainsFunc(jobs, isChange))
+	if err != nil {
 		return nil, err
 	}
 	for len(jobs) > 0 {
@@ -144,6 +133,22 @@ func (w *writer) commit(jobs []*job) ([]appended, error) {
 		return nil, err
 	}
 	return tx.appended, nil
+}
+
+// begin takes a new connection if the old one has died while it was idle.
+func (w *writer) begin(ctx context.Context, exclusive bool) (*Tx, error) {
+	tx := &Tx{ctx: ctx, writer: w}
+	tx.Reader = Reader{backend: w.store.backend, runner: tx}
+	if w.conn != nil && len(w.statements) <= maxStatements && tx.backend.begin(tx, exclusive) == nil {
+		return tx, nil
+	}
+	w.disconnect()
+	conn, err := w.store.db.Conn(ctx)
+	if err != nil {
+		return nil, err
+	}
+	w.conn, w.statements = conn, map[string]*sql.Stmt{}
+	return tx, tx.backend.begin(tx, exclusive)
 }
 
 func (w *writer) disconnect() {

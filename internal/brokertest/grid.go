@@ -77,6 +77,18 @@ type Grid struct {
 // the Grid before it starts.
 func New(t T, options ...func(*Grid)) *Grid {
 	t.Helper()
+	g := Unstarted(t, options...)
+	t.Cleanup(g.Stop)
+	g.Start()
+	if g.Apply(); g.Policy.Store == "" {
+		g.AwaitServing()
+	}
+	return g
+}
+
+// Unstarted is New without the broker, for a test that runs its own.
+func Unstarted(t T, options ...func(*Grid)) *Grid {
+	t.Helper()
 	dir, err := os.MkdirTemp("", "brokertest-")
 	Must(t, err)
 	t.Cleanup(func() { _ = os.RemoveAll(dir) })
@@ -97,11 +109,6 @@ func New(t T, options ...func(*Grid)) *Grid {
 	}
 	if g.Config.Domain = g.Policy.Domain; g.Server == nil {
 		g.Server = g.Issue(pki.Server(g.Policy.Domain))
-	}
-	t.Cleanup(g.Stop)
-	g.Start()
-	if g.Apply(); g.Policy.Store == "" {
-		g.AwaitServing()
 	}
 	return g
 }
