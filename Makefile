@@ -34,9 +34,10 @@ race: ## Run the broker's and the client's tests with the race detector (needs a
 	CGO_ENABLED=1 go test -race -short -count=1 -timeout=30m ./broker/... ./client/...
 
 .PHONY: test-postgres
-test-postgres: ## Run the store's and the broker's tests on PostgreSQL
+test-postgres: cluster-tools ## Run the store's and the broker's tests, and replicas in a cluster, on PostgreSQL
 	hack/debian-packages postgresql
 	go run ./internal/postgrestest/with go test -count=1 -p=1 -timeout=30m -tags postgres ./broker/...
+	go run ./internal/postgrestest/with go test -count=1 -tags postgres -run Postgres ./test/operator
 
 .PHONY: interop
 interop: ## Test with slixmpp, aioxmpp, jwcrypto and Prosody
