@@ -18,7 +18,7 @@ type ID int64
 
 func idOf(der []byte) ID {
 	sum := sha256.Sum256(der)
-	return ID(binary.BigEndian.Uint64(sum[:])>>1 | 1)
+	return ID(binary.BigEndian.Uint64(sum[:])>>1 | 1) //nolint:gosec // it is a hash
 }
 
 // Label is one entry of a Catalog.

@@ -27,11 +27,11 @@ func (s *Store) Dump(ctx context.Context, out io.Writer, domain string) error {
 		return err
 	}
 	for _, table := range backup.Tables {
-		query := "SELECT " + strings.Join(table.Names(), ", ") + " FROM " + table.Name
+		query := "SELECT " + strings.Join(table.Names(), ", ") + " FROM " + table.Name //nolint:gosec // the names are constants
 		if table.Name == "settings" {
 			query += " WHERE name NOT IN ('policy', 'revision', 'owner', 'id')"
 		}
-		rows, err := tx.QueryContext(ctx, query) //nolint:gosec // the names are constants
+		rows, err := tx.QueryContext(ctx, query)
 		if err != nil {
 			return err
 		}

@@ -192,7 +192,7 @@ func (tx *Tx) prepare(query string) (*sql.Stmt, error) {
 	if statement := w.statements[query]; statement != nil {
 		return statement, nil
 	}
-	statement, err := w.conn.PrepareContext(tx.ctx, tx.backend.rebind(query)) //nolint:sqlclosecheck // disconnect closes it
+	statement, err := w.conn.PrepareContext(tx.ctx, tx.backend.rebind(query))
 	if err == nil {
 		w.statements[query] = statement
 	}
@@ -200,7 +200,7 @@ func (tx *Tx) prepare(query string) (*sql.Stmt, error) {
 }
 
 func (tx *Tx) query(_ backend, query string, args []any, scan func(*sql.Rows) error) error {
-	statement, err := tx.prepare(query)
+	statement, err := tx.prepare(query) //nolint:sqlclosecheck // disconnect closes it
 	if err != nil {
 		return err
 	}
@@ -213,7 +213,7 @@ func (tx *Tx) query(_ backend, query string, args []any, scan func(*sql.Rows) er
 
 // affect runs a statement and returns how many rows it changed.
 func (tx *Tx) affect(query string, args ...any) (int64, error) {
-	statement, err := tx.prepare(query)
+	statement, err := tx.prepare(query) //nolint:sqlclosecheck // disconnect closes it
 	if err != nil {
 		return 0, err
 	}

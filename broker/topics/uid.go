@@ -19,8 +19,8 @@ const uidSize, uidTagAt = 16, 12
 func newEvent(kind store.Kind, publisher string, in *store.Topic) *store.Event {
 	now := time.Now().UnixMicro()
 	var uid [uidSize]byte
-	binary.BigEndian.PutUint64(uid[:], uint64(now)<<8) //nolint:gosec // times are positive
-	_, _ = rand.Read(uid[7:])                          // it never fails
+	binary.BigEndian.PutUint64(uid[:], uint64(now)<<8)
+	_, _ = rand.Read(uid[7:]) // it never fails
 	if in != nil {
 		tag := uidTag(uid[:], in)
 		copy(uid[uidTagAt:], tag[:])

@@ -117,8 +117,8 @@ func startGrid(t *testing.T, program string, replicas int) *grid {
 }
 
 func (r *replica) start(t *testing.T) {
-	cmd := exec.Command(r.program, r.args...) //nolint:noctx // Kill ends it
-	cmd.Stdout = io.Discard                   // the audit log
+	cmd := exec.Command(r.program, r.args...)
+	cmd.Stdout = io.Discard // the audit log
 	var err error
 	r.Process, err = process.StartCmd(r.log, cmd)
 	Must(t, err)
@@ -175,7 +175,7 @@ func (g *grid) grant(name string, rights policy.Rights) (credentials fs.FS) {
 func (g *grid) awaitReady() {
 	for _, r := range g.replicas {
 		err := process.Until(g.Context(), patience, func() error {
-			response, err := http.Get("http://" + r.health + "/readyz") //nolint:noctx // the replica is not frozen
+			response, err := http.Get("http://" + r.health + "/readyz")
 			if err != nil {
 				return err
 			}

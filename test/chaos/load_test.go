@@ -46,7 +46,7 @@ func (h *history) publish(ctx context.Context, c *client.Client, credentials fs.
 		if refusal := new(client.Error); errors.Is(err, client.ErrNotAuthorized) || errors.As(err, &refusal) && !refusal.Temporary {
 			h.complain("publishing %s got an error that is not retryable: %v", item.ID, err)
 		} else if c != nil && attempt.Err() != nil && refusal.Condition == "" {
-			go c.Close() //nolint:errcheck // its connection may be stuck
+			go c.Close()
 			c = nil
 		}
 	}

@@ -70,7 +70,7 @@ type Process struct {
 
 // Start runs a program in the background, with more environment. Its output is appended to log.
 func Start(log string, env []string, program string, args ...string) (*Process, error) {
-	cmd := exec.Command(program, args...) //nolint:noctx // Stop ends it
+	cmd := exec.Command(program, args...)
 	cmd.Env = append(os.Environ(), env...)
 	return StartCmd(log, cmd)
 }
@@ -153,7 +153,7 @@ func FreeAddress() string {
 		if _, taken := handedOut.LoadOrStore(address, true); taken {
 			continue
 		}
-		if listener, err := net.Listen("tcp", address); err == nil { //nolint:noctx // it does not block
+		if listener, err := net.Listen("tcp", address); err == nil {
 			_ = listener.Close()
 			return address
 		}
