@@ -61,9 +61,13 @@ lint: ## Run the linters
 	cd hack/cluster && $$(../build-tools tools golangci-lint)/golangci-lint run --config ../../.golangci.yaml ./...
 
 .PHONY: generate
-generate: ## Regenerate the CRDs, the RBAC and the deep copies
+generate: ## Regenerate the CRDs, the RBAC, the deep copies and the chart's copies
 	$(call tool,controller-gen) object crd rbac:roleName=xmppgrid-operator \
 	  paths=./api/... paths=./controllers output:crd:dir=config/crd/bases
+	rm -rf charts/xmppgrid/generated && mkdir -p charts/xmppgrid/generated/crds
+	cp config/crd/bases/*.yaml charts/xmppgrid/generated/crds
+	cp config/rbac/role.yaml config/rbac/people.yaml config/monitoring/monitors.yaml \
+	  config/monitoring/alerts.yaml config/monitoring/dashboard.json charts/xmppgrid/generated
 
 .PHONY: check-generated
 check-generated: ## Fail if a generated file or go.mod is stale
