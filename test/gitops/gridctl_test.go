@@ -1,0 +1,96 @@
+package gitops_test
+
+import (
+	"errors"
+	"net"
+	"os"
+	"os/exec"
+	"path/filepath"
+	"testing"
+
+	"github.com/xmppgrid/xmppgrid/api/v1alpha1"
+	"github.com/xmppgrid/xmppgrid/client"
+	"github.com/xmppgrid/xmppgrid/controllers/resources"
+	. "github.com/xmppgrid/xmppgrid/internal/brokertest"
+	"github.com/xmppgrid/xmppgrid/test/process"
+)
+
+func (s space) gridctl(args ...string) (string, error) {
+	output, err := exec.Command(filepath.Join(shared.Bin, "gridctl"), append([]string{"--kubeconfig", shared.Kubeconfig, "-n", s.name}, args...)...).CombinedOutput()
+	return string(output), err
+}
+
+func TestASyncDoesNotLiftARevocation(t *testing.T) {
+	s := withSamples(t)
+	secret, err := shared.Mount(t.Context(), s.name, "soar-grid")
+	Must(t, err)
+	address, err := shared.BrokerAddress(t.Context(), s.name, "soc", resources.PortClient)
+	Must(t, err)
+	soar, err := client.ConnectFS(t.Context(), secret, client.WithAddress(address))
+	Must(t, err)
+	defer soar.Close()
+	refused := func() {
+		t.Helper()
+		if _, err := client.ConnectFS(t.Context(), secret, client.WithAddress(address)); !errors.Is(err, client.ErrNotAuthorized) {
+			t.Fatalf("the login should have been refused: %v", err)
+		}
+	}
+
+	output, err := s.gridctl("revoke", "soar", "--reason", "key leaked")
+	Contains(t, output, "every broker has shut", "spec.revoked: true", v1alpha1.RevokedAnnotation+"-")
+	Must(t, err)
+	refused()
+	for _, how := range [][]string{nil, {"--server-side", "--force-conflicts", "--field-manager=argocd-controller"}} {
+		s.kubectl(append([]string{"apply", "-f", samples}, how...)...)
+		Contains(t, s.kubectl("get", "grant", "soar", "-o", "jsonpath={.metadata.annotations}"), "key leaked")
+		Must(t, shared.Await(t.Context(), "PlatformGrant", s.name, "soar", v1alpha1.ConditionRevoked))
+		refused()
+	}
+
+	s.kubectl("annotate", "grant", "soar", v1alpha1.RevokedAnnotation+"-")
+	s.kubectl("wait", "--for=create", "--timeout=2m", "secret/soar-grid")
+	refused()
+}
+
+func TestRevokeFailsWhileNothingEnforcesIt(t *testing.T) {
+	s := withSamples(t)
+	shared.Operator.Stop()
+	defer func() { Must(t, startOperator()) }()
+	output, err := s.gridctl("revoke", "soar", "--timeout=3s")
+	Contains(t, output, "NOT enforced yet")
+	Equal(t, err != nil, true)
+}
+
+func TestAnInstalledGridctlServesAGridAnywhere(t *testing.T) {
+	dir, address := t.TempDir(), process.FreeAddress()
+	t.Setenv("GOBIN", dir)
+	_, err := process.Output(t.Context(), "go", "install", "./cmd/gridctl")
+	Must(t, err)
+	Must(t, os.CopyFS(filepath.Join(dir, "grid"), os.DirFS(filepath.Join(process.Root(), samples))))
+	_, port, _ := net.SplitHostPort(address)
+	cmd := exec.Command(filepath.Join(dir, "gridctl"), "dev", "-f", "grid", "--state", "state", "--port", port)
+	cmd.Dir, cmd.Env = dir, []string{"HOME=" + dir}
+	dev, err := process.StartCmd(filepath.Join(dir, "log"), cmd)
+	Must(t, err)
+	defer dev.Stop()
+	Must(t, dev.AwaitListening(t.Context(), address))
+
+	connect := func(grant string) (c *client.Client) {
+		Eventually(t, func() error {
+			c, err = client.Connect(t.Context(), filepath.Join(dir, "state", grant))
+			return err
+		})
+		return c
+	}
+	scanner, siem := connect("scanner"), connect("siem")
+	defer scanner.Close()
+	defer siem.Close()
+	_, err = scanner.Publish(t.Context(), "posture", client.Item{Payload: []byte(`"patched"`)})
+	Must(t, err)
+	var payloads string
+	for item, err := range siem.Items(t.Context(), "posture") {
+		Must(t, err)
+		payloads += string(item.Payload)
+	}
+	Equal(t, payloads, `"patched"`)
+}
