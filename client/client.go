@@ -16,6 +16,8 @@ import (
 	"io/fs"
 	"os"
 	"sync"
+	"sync/atomic"
+	"time"
 
 	"github.com/xmppgrid/xmppgrid/broker/wire"
 )
@@ -47,6 +49,10 @@ func WithAddress(address string) Option { return func(s *settings) { s.address =
 // WithPassword logs in with SCRAM, for a grant that has a passwordSecretRef.
 func WithPassword(password string) Option { return func(s *settings) { s.password = password } }
 
+// WithKeepAlive sets after how much silence a Subscription asks the grid for a sign
+// of life. After as much again it reconnects. The default is 30 seconds.
+func WithKeepAlive(silence time.Duration) Option { return func(s *settings) { s.keepAlive = silence } }
+
 // Client is a platform's link to a grid. It is safe for concurrent use.
 type Client struct {
 	settings settings
@@ -72,6 +78,9 @@ func ConnectFS(ctx context.Context, credentials fs.FS, options ...Option) (*Clie
 func connect(ctx context.Context, s settings, options []Option) (*Client, error) {
 	for _, option := range options {
 		option(&s)
+	}
+	if s.keepAlive <= 0 {
+		s.keepAlive = defaultKeepAlive
 	}
 	c := &Client{settings: s, dialing: make(chan struct{}, 1)}
 	if _, err := c.requester(ctx); err != nil {
@@ -144,6 +153,8 @@ type requester struct {
 	conn *conn
 	done chan struct{} // closed when the connection has failed; err says how
 	err  error
+	// heard counts the stanzas that have arrived.
+	heard atomic.Int64
 
 	mu      sync.Mutex
 	waiting map[string]chan *wire.Element
@@ -166,8 +177,8 @@ func (r *requester) receive() error {
 	if err != nil {
 		return err
 	}
-	if !r.conn.isAnswer(stanza) {
-		return r.conn.decline(stanza)
+	if r.heard.Add(1); !r.conn.isAnswer(stanza) {
+		return r.conn.decline(context.Background(), stanza)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
@@ -188,14 +199,19 @@ func (r *requester) roundTrip(ctx context.Context, kind string, body []byte) (*w
 		defer r.mu.Unlock()
 		delete(r.waiting, id)
 	}()
+	heard := r.heard.Load()
 	// If writing fails, reading will too, and may learn why.
-	_ = r.conn.write(r.conn.iq(kind, id, body))
+	_ = r.conn.write(ctx, r.conn.iq(kind, id, body))
 	select {
 	case stanza := <-answer:
 		return stanza, refusal(stanza)
 	case <-r.done:
 		return nil, r.err
 	case <-ctx.Done():
+		// A connection that was silent for a whole request may be dead, so the next gets a new one.
+		if errors.Is(ctx.Err(), context.DeadlineExceeded) && r.heard.Load() == heard {
+			r.conn.abort()
+		}
 		return nil, ctx.Err()
 	}
 }

@@ -7,7 +7,6 @@ import (
 	"io"
 	"math/rand/v2"
 	"net"
-	"sync"
 	"time"
 
 	"github.com/xmppgrid/xmppgrid/broker/wire"
@@ -17,6 +16,8 @@ const (
 	// requestTimeout bounds a request, with the reconnections that it may need.
 	requestTimeout = 30 * time.Second
 	closeTimeout   = 2 * time.Second
+	// defaultKeepAlive is how long a Subscription is silent before it checks its connection.
+	defaultKeepAlive = 30 * time.Second
 	// maxStanzaSize is above the largest that a Grid can be set to send.
 	maxStanzaSize = 17 << 20
 )
@@ -28,7 +29,8 @@ type conn struct {
 	raw          net.Conn
 	reader       *wire.Reader
 	jid, service string
-	writing      sync.Mutex
+	// writing holds a token during a write.
+	writing chan struct{}
 }
 
 // brokenError is a failure of the connection, which a new one may not have.
@@ -36,15 +38,39 @@ type brokenError struct{ error }
 
 func (e brokenError) Unwrap() error { return e.error }
 
-func (c *conn) write(markup []byte) error {
-	c.writing.Lock()
-	defer c.writing.Unlock()
+// write gives up the connection if ctx ends in the middle of the markup.
+func (c *conn) write(ctx context.Context, markup []byte) error {
+	select {
+	case c.writing <- struct{}{}:
+		defer func() { <-c.writing }()
+	case <-ctx.Done():
+	}
+	if ctx.Err() != nil {
+		return ctx.Err()
+	}
 	_ = c.raw.SetWriteDeadline(time.Now().Add(requestTimeout)) // the write reports a closed connection
+	defer interrupt(ctx, c.raw.SetWriteDeadline)()
 	if _, err := c.Write(markup); err != nil {
-		_ = c.raw.SetReadDeadline(time.Now().Add(closeTimeout))
+		if _ = c.raw.SetReadDeadline(time.Now().Add(closeTimeout)); ctx.Err() != nil {
+			c.abort()
+		}
 		return brokenError{err}
 	}
 	return nil
+}
+
+// interrupt makes a deadline pass when ctx ends, unless stop has returned by then.
+func interrupt(ctx context.Context, setDeadline func(time.Time) error) (stop func()) {
+	done := make(chan struct{})
+	cancel := context.AfterFunc(ctx, func() {
+		defer close(done)
+		_ = setDeadline(time.Now()) // a closed connection needs no interrupting
+	})
+	return func() {
+		if !cancel() {
+			<-done
+		}
+	}
 }
 
 func (c *conn) next() (*wire.Element, error) {
@@ -77,11 +103,11 @@ func (c *conn) isAnswer(stanza *wire.Element) bool {
 }
 
 // decline answers another platform's request, as RFC 6120 §8.2.3 demands.
-func (c *conn) decline(stanza *wire.Element) error {
+func (c *conn) decline(ctx context.Context, stanza *wire.Element) error {
 	if kind := stanza.Attr("type"); stanza.Name.Local != "iq" || kind != "get" && kind != "set" {
 		return nil
 	}
-	return c.write(wire.Bounce(stanza, "", stanza.Attr("from"), &wire.StanzaError{Type: "cancel", Condition: "service-unavailable"}))
+	return c.write(ctx, wire.Bounce(stanza, "", stanza.Attr("from"), &wire.StanzaError{Type: "cancel", Condition: "service-unavailable"}))
 }
 
 func refusal(answer *wire.Element) error {
@@ -97,7 +123,7 @@ func refusal(answer *wire.Element) error {
 func (c *conn) sayGoodbye(last []byte) {
 	timer := time.AfterFunc(closeTimeout, c.abort)
 	defer timer.Stop()
-	_ = c.write(append(last, "</stream:stream>"...)) // there is nothing left to lose
+	_ = c.write(context.Background(), append(last, "</stream:stream>"...)) // there is nothing left to lose
 	_ = c.raw.SetReadDeadline(time.Now().Add(closeTimeout))
 }
 

@@ -30,6 +30,7 @@ type settings struct {
 	files             fs.FS
 	where             string
 	address, password string
+	keepAlive         time.Duration
 }
 
 type credentials struct {
@@ -140,5 +141,5 @@ func dial(ctx context.Context, s settings) (*conn, error) {
 	reader := wire.NewReader(session.Conn(), maxStanzaSize)
 	reader.Resume(wire.NSClient)
 	reader.AllowEnvelope()
-	return &conn{Conn: session.Conn(), raw: raw, reader: reader, jid: c.jid.Bare().String(), service: c.service}, nil
+	return &conn{Conn: session.Conn(), raw: raw, reader: reader, jid: c.jid.Bare().String(), service: c.service, writing: make(chan struct{}, 1)}, nil
 }

@@ -12,38 +12,10 @@ import (
 )
 
 const (
-	nsSM        = "urn:xmpp:sm:3"
-	nsDelay     = "urn:xmpp:delay"
-	nsAddresses = "http://jabber.org/protocol/address"
+	nsSM = "urn:xmpp:sm:3"
 	// maxEarly bounds the bytes of events that can arrive while still subscribing.
 	maxEarly = 256 << 20
 )
-
-// EventKind says what an Event reports.
-type EventKind string
-
-// The kinds of event.
-const (
-	Published EventKind = "published"
-	// Retracted has only the item's ID and label.
-	Retracted EventKind = "retracted"
-	Purged    EventKind = "purged"
-	// Approved says that an owner has approved the subscription.
-	Approved EventKind = "approved"
-	// Ended says that the subscription was ended, or that the topic is gone.
-	Ended EventKind = "ended"
-)
-
-// Event is something that happened in a topic.
-type Event struct {
-	Kind EventKind
-	Node string
-	Item
-	// Delayed is when it happened, if it has waited for the platform.
-	Delayed time.Time
-	// Origin is the service that a chained item came from.
-	Origin string
-}
 
 // Subscription receives the events of some topics over a connection of its own.
 // It is not safe for concurrent use.
@@ -52,6 +24,9 @@ type Subscription struct {
 	nodes    []string
 	pending  []string
 	closed   bool
+	// gone holds the nodes whose subscription the connection did not find, and
+	// ended those that the handler knows to have ended.
+	gone, ended map[string]bool
 
 	conn *conn
 	// early holds what arrived while subscribing, and handled counts the stanzas
@@ -64,8 +39,8 @@ type Subscription struct {
 // events for it, also while it is away, until Unsubscribe. A platform that is
 // subscribed already carries on where it left off.
 func (c *Client) Subscribe(ctx context.Context, nodes ...string) (*Subscription, error) {
-	s := &Subscription{settings: c.settings, nodes: slices.Clone(nodes)}
-	if err := s.open(ctx); err != nil {
+	s := &Subscription{settings: c.settings, nodes: slices.Clone(nodes), ended: map[string]bool{}}
+	if err := s.open(ctx, false); err != nil {
 		return nil, err
 	}
 	return s, nil
@@ -86,25 +61,41 @@ func (c *Client) Unsubscribe(ctx context.Context, node string) error {
 // approval when it last connected.
 func (s *Subscription) Pending() []string { return s.pending }
 
-func (s *Subscription) open(ctx context.Context) error {
+// open connects and subscribes. When it is done again it takes up only the
+// subscriptions that still exist, and one topic's refusal does not stop the others.
+func (s *Subscription) open(ctx context.Context, again bool) error {
 	conn, err := dial(ctx, s.settings)
 	if err != nil {
 		return err
 	}
-	s.conn, s.early, s.handled, s.pending = conn, nil, 0, nil
+	s.conn, s.early, s.handled, s.pending, s.gone = conn, nil, 0, nil, map[string]bool{}
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	defer context.AfterFunc(ctx, conn.abort)()
 
 	var b wire.Buffer
-	b.Empty("enable", "xmlns", nsSM)
-	for i, node := range s.nodes {
-		var body wire.Buffer
-		body.Open("pubsub", "xmlns", wire.NSPubSub).Empty("subscribe", "node", node, "jid", conn.jid).Close("pubsub")
-		b.Append(conn.iq("set", strconv.Itoa(i), body))
+	if err = conn.write(ctx, *b.Empty("enable", "xmlns", nsSM)); err == nil && again {
+		err = s.askEach(ctx, "get", "subscriptions", nil, func(node string, answer *wire.Element) error {
+			listed := answer.First().Child(wire.NSPubSub, "subscriptions").All(wire.NSPubSub, "subscription")
+			s.gone[node] = !slices.ContainsFunc(listed, func(e *wire.Element) bool { return e.Attr("jid") == conn.jid })
+			return nil
+		})
 	}
-	if err = conn.write(b); err == nil {
-		err = s.awaitAnswers()
+	if err == nil {
+		err = s.askEach(ctx, "set", "subscribe", []string{"jid", conn.jid}, func(node string, answer *wire.Element) error {
+			switch refused := refusal(answer); {
+			case answer.First().Child(wire.NSPubSub, "subscription").Attr("subscription") == "pending",
+				answer.Child(wire.NSClient, "error").Child(wire.NSPubSub+"#errors", "pending-subscription") != nil:
+				s.pending = append(s.pending, node)
+			case refused == nil:
+				delete(s.ended, node)
+			case again:
+				s.gone[node] = true
+			default:
+				return refused
+			}
+			return nil
+		})
 	}
 	if err != nil {
 		s.disconnect()
@@ -112,8 +103,19 @@ func (s *Subscription) open(ctx context.Context) error {
 	return err
 }
 
-func (s *Subscription) awaitAnswers() error {
-	for answered, size := 0, 0; answered < len(s.nodes); {
+// askEach sends a request for each node that is not gone, and passes on the answers.
+func (s *Subscription) askEach(ctx context.Context, kind, name string, attrs []string, take func(node string, answer *wire.Element) error) error {
+	nodes := slices.DeleteFunc(slices.Clone(s.nodes), func(node string) bool { return s.gone[node] })
+	var b wire.Buffer
+	for i, node := range nodes {
+		var body wire.Buffer
+		body.Open("pubsub", "xmlns", wire.NSPubSub).Empty(name, append([]string{"node", node}, attrs...)...).Close("pubsub")
+		b.Append(s.conn.iq(kind, name+strconv.Itoa(i), body))
+	}
+	if err := s.conn.write(ctx, b); err != nil {
+		return err
+	}
+	for size := 0; len(nodes) > 0; {
 		stanza, err := s.conn.next()
 		if err != nil {
 			return err
@@ -124,16 +126,13 @@ func (s *Subscription) awaitAnswers() error {
 		if !s.conn.isAnswer(stanza) {
 			continue
 		}
-		waits := stanza.First().Child(wire.NSPubSub, "subscription").Attr("subscription") == "pending" ||
-			stanza.Child(wire.NSClient, "error").Child(wire.NSPubSub+"#errors", "pending-subscription") != nil
-		if waits {
-			s.pending = append(s.pending, s.nodes[answered])
-		} else if refused, ok := errors.AsType[*Error](refusal(stanza)); ok && refused.Temporary {
+		if refused, ok := errors.AsType[*Error](refusal(stanza)); ok && refused.Temporary {
 			return brokenError{refused}
-		} else if ok {
-			return refused
 		}
-		answered++
+		if err := take(nodes[0], stanza); err != nil {
+			return err
+		}
+		nodes = nodes[1:]
 	}
 	return nil
 }
@@ -142,6 +141,11 @@ func (s *Subscription) awaitAnswers() error {
 // An event is confirmed once handle has returned nil for it; until then the grid
 // keeps it. Receive returns when ctx ends, when handle fails, or when the grid
 // refuses the platform.
+//
+// A subscription that a reconnection finds gone is reported as Ended, and is not
+// made again. The grid keeps one queue of notices per platform, so handle can also
+// get Approved, the last item that comes with it, or Ended for another of the
+// platform's topics: go by Event.Node.
 func (s *Subscription) Receive(ctx context.Context, handle func(Event) error) error {
 	if s.closed {
 		return ErrClosed
@@ -149,7 +153,7 @@ func (s *Subscription) Receive(ctx context.Context, handle func(Event) error) er
 	defer s.disconnect()
 	for {
 		if s.conn == nil {
-			if err := retry(ctx, func() error { return s.open(ctx) }); err != nil {
+			if err := retry(ctx, func() error { return s.open(ctx, true) }); err != nil {
 				return err
 			}
 		}
@@ -166,20 +170,18 @@ func (s *Subscription) Receive(ctx context.Context, handle func(Event) error) er
 }
 
 func (s *Subscription) receive(ctx context.Context, handle func(Event) error) error {
-	conn, interrupted := s.conn, make(chan struct{})
-	stop := context.AfterFunc(ctx, func() {
-		defer close(interrupted)
-		_ = conn.raw.SetReadDeadline(time.Now()) // only the read: the last ack is still to go
-	})
-	defer func() {
-		if !stop() {
-			<-interrupted
+	defer interrupt(ctx, s.conn.raw.SetReadDeadline)() // only the read: the last ack is still to go
+	for _, node := range s.nodes {
+		if s.gone[node] && ctx.Err() == nil {
+			if err := s.deliver(Event{Kind: Ended, Node: node}, handle); err != nil {
+				return err
+			}
 		}
-	}()
+	}
 	for ctx.Err() == nil {
-		stanza, err := s.next()
+		stanza, err := s.next(ctx)
 		if err == nil {
-			err = s.process(stanza, handle)
+			err = s.process(ctx, stanza, handle)
 		}
 		if err != nil {
 			return err
@@ -188,28 +190,35 @@ func (s *Subscription) receive(ctx context.Context, handle func(Event) error) er
 	return ctx.Err()
 }
 
-func (s *Subscription) next() (*wire.Element, error) {
-	if len(s.early) == 0 {
-		return s.conn.next()
+// next breaks a connection that stays silent even when it is asked for an ack.
+func (s *Subscription) next(ctx context.Context) (*wire.Element, error) {
+	if len(s.early) > 0 {
+		stanza := s.early[0]
+		s.early[0], s.early = nil, s.early[1:]
+		return stanza, nil
 	}
-	stanza := s.early[0]
-	s.early[0], s.early = nil, s.early[1:]
-	return stanza, nil
+	conn := s.conn
+	defer time.AfterFunc(s.settings.keepAlive, func() {
+		var b wire.Buffer
+		_ = conn.write(ctx, *b.Empty("r", "xmlns", nsSM)) // if it fails, so does the read
+	}).Stop()
+	defer time.AfterFunc(2*s.settings.keepAlive, conn.abort).Stop()
+	return conn.next()
 }
 
-func (s *Subscription) process(stanza *wire.Element, handle func(Event) error) error {
+func (s *Subscription) process(ctx context.Context, stanza *wire.Element, handle func(Event) error) error {
 	if stanza.Is(nsSM, "r") {
-		return s.conn.write(s.ack())
+		return s.conn.write(ctx, s.ack())
 	} else if stanza.Name.Space == nsSM {
 		return nil
 	}
-	if err := s.conn.decline(stanza); err != nil {
+	if err := s.conn.decline(ctx, stanza); err != nil {
 		return err
 	}
 	if stanza.Name.Local == "message" && stanza.Attr("from") == s.conn.service {
 		event, err := readEvent(stanza)
-		if err == nil && event.Kind != "" && slices.Contains(s.nodes, event.Node) {
-			err = handle(event)
+		if err == nil && event.Kind != "" {
+			err = s.deliver(event, handle)
 		}
 		if err != nil {
 			return err
@@ -217,6 +226,18 @@ func (s *Subscription) process(stanza *wire.Element, handle func(Event) error) e
 	}
 	s.handled++
 	return nil
+}
+
+// deliver reports the end of a subscription that is gone only once.
+func (s *Subscription) deliver(e Event, handle func(Event) error) error {
+	if e.Kind == Ended && s.gone[e.Node] && s.ended[e.Node] {
+		return nil
+	}
+	err := handle(e)
+	if err == nil && e.Kind == Ended && slices.Contains(s.nodes, e.Node) {
+		s.ended[e.Node] = true
+	}
+	return err
 }
 
 func (s *Subscription) ack() []byte {
@@ -238,25 +259,4 @@ func (s *Subscription) Close() error {
 	s.closed = true
 	s.disconnect()
 	return nil
-}
-
-func readEvent(message *wire.Element) (e Event, err error) {
-	what := message.Child(wire.NSPubSubEvent, "event").First()
-	e.Node, e.Label = what.Attr("node"), labelName(message.Child(nsLabel, "securitylabel"))
-	e.Delayed, _ = time.Parse(time.RFC3339Nano, message.Child(nsDelay, "delay").Attr("stamp")) // it is zero if there is none
-	e.Origin = message.Child(nsAddresses, "addresses").First().Attr("jid")
-	switch inner := what.First(); {
-	case inner.Is(wire.NSPubSubEvent, "retract"):
-		e.Kind, e.ID = Retracted, inner.Attr("id")
-	case what.Is(wire.NSPubSubEvent, "items"):
-		e.Kind = Published
-		e.Item, err = readItem(inner, e.Label)
-	case what.Is(wire.NSPubSubEvent, "purge"):
-		e.Kind = Purged
-	case what.Attr("subscription") == "subscribed":
-		e.Kind = Approved
-	case what.Is(wire.NSPubSubEvent, "delete"), what.Attr("subscription") == "none":
-		e.Kind = Ended
-	}
-	return e, err
 }
