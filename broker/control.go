@@ -73,7 +73,7 @@ func (b *Broker) State(context.Context) (admin.State, error) {
 	report, err := b.topics.Report()
 	state := admin.State{
 		Revision: report.Revision, Enforced: report.Revision, Floor: report.Floor, Store: report.Store, Shared: b.replicas != nil, Stored: report.Stored,
-		Pending: report.Pending, Excluded: report.Excluded,
+		Pending: report.Pending, Excluded: report.Excluded, Durable: report.Stored || b.outlastsRestart(report.Revision),
 	}
 	if rules := b.topics.Rules(); rules != nil && rules.Leading {
 		state.Leading, state.Receivers, state.Peers, state.Chains = true, b.tokens.Failing(), b.sessions.Peers(), b.chainStates(rules)
@@ -84,6 +84,12 @@ func (b *Broker) State(context.Context) (admin.State, error) {
 		}
 	}
 	return state, err
+}
+
+// outlastsRestart reports whether a restart would find no Policy before the given revision.
+func (b *Broker) outlastsRestart(revision int64) bool {
+	stored, err := b.store.Policy()
+	return err == nil && (stored == nil || stored.Revision >= revision)
 }
 
 // Backup implements admin.Broker.

@@ -52,7 +52,7 @@ func (o *operator) provideCredentials(ctx context.Context, grant *v1alpha1.Platf
 	}
 	grant.Status.SecretName = secret.Name
 	if to := grant.Spec.Credentials.DeliverTo; deliveryErr == nil && to != "" && to != grant.Namespace {
-		secret.Namespace = to
+		secret.Namespace, secret.Annotations[resources.PlaceAnnotation] = to, to+"/"+secret.Name
 		_, deliveryErr = ensure(ctx, o, nil, secret)
 	}
 	return deliveryErr
@@ -149,7 +149,17 @@ func (o *operator) removeStrays(ctx context.Context, grant types.NamespacedName)
 	})
 }
 
-// prune deletes the Certificates and Secrets of a grant that are not to be kept.
+// pruneOldKeys deletes the issued keys that a grant has moved on from, so that
+// going back to an earlier keyRevision cannot bring one back.
+func (o *operator) pruneOldKeys(ctx context.Context, grant *v1alpha1.PlatformGrant) error {
+	return o.prune(ctx, client.ObjectKeyFromObject(grant), func(object client.Object) bool {
+		secret, ok := object.(*corev1.Secret)
+		return ok && secret.Type != corev1.SecretTypeTLS || object.GetName() == resources.IssuedName(grant)
+	})
+}
+
+// prune deletes the Certificates and Secrets that the operator made for a grant
+// and that are not to be kept. Copies of them are their maker's, and stay.
 // The Certificates go first, or cert-manager would fill their Secrets again.
 func (o *operator) prune(ctx context.Context, grant types.NamespacedName, keep func(client.Object) bool) error {
 	var certificates certmanager.CertificateList
@@ -172,7 +182,10 @@ func (o *operator) prune(ctx context.Context, grant types.NamespacedName, keep f
 	for i := range secrets.Items {
 		objects = append(objects, &secrets.Items[i])
 	}
-	for _, object := range slices.DeleteFunc(objects, keep) {
+	for _, object := range objects {
+		if keep(object) || object.GetAnnotations()[resources.PlaceAnnotation] != client.ObjectKeyFromObject(object).String() {
+			continue
+		}
 		if err := o.remove(ctx, object); err != nil {
 			return err
 		}

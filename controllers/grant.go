@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 
 	certmanager "github.com/cert-manager/cert-manager/pkg/apis/certmanager/v1"
@@ -48,8 +49,8 @@ func (o *operator) reconcileGrant(ctx context.Context, grant *v1alpha1.PlatformG
 		return o.withdraw(ctx, grant, s)
 	}
 	if s.Problem.Exists() && s.Problem.Reason != compile.ReasonIssuing {
-		// Its credentials are kept as they are, for when the problem has been fixed.
-		return outcome{}, s.Problem
+		// Its current credentials are kept, for when the problem has been fixed.
+		return outcome{}, cmp.Or(o.pruneOldKeys(ctx, grant), asError(s.Problem))
 	}
 	if err := o.provideCredentials(ctx, grant, s); err != nil {
 		return outcome{}, err

@@ -32,11 +32,24 @@ type page struct {
 
 type entry struct {
 	compile.Verdict
-	// confirmed is set if the brokers have held this very Verdict since it was made.
-	confirmed bool
+	// progress is the furthest that this very Verdict has come since it was made.
+	progress progress
 	// told is set once the resource's reconciler has been called for this state.
 	told bool
 }
+
+func (e entry) confirmed() bool { return e.progress >= inForce }
+
+// progress is how far the brokers have come with a Verdict.
+type progress int
+
+const (
+	unconfirmed progress = iota
+	// inForce is enforced for good, with some of what follows from it still to be stored.
+	inForce
+	// settled leaves nothing to do, so a resource that is being deleted may go.
+	settled
+)
 
 // report is the outcome of a round of the policy sync.
 type report struct {
@@ -106,8 +119,8 @@ func (l *ledger) propose(grid types.NamespacedName, verdicts map[compile.Ref]com
 }
 
 // conclude records how the push went, and calls the reconcilers that it concerns.
-// confirms says which of the proposed Verdicts now hold.
-func (l *ledger) conclude(grid types.NamespacedName, r report, confirms func(compile.Ref, compile.Verdict) bool) {
+// reached says how far each of the proposed Verdicts has come.
+func (l *ledger) conclude(grid types.NamespacedName, r report, reached func(compile.Ref, compile.Verdict) progress) {
 	l.mu.Lock()
 	defer l.mu.Unlock()
 	p := l.pages[grid]
@@ -120,8 +133,8 @@ func (l *ledger) conclude(grid types.NamespacedName, r report, confirms func(com
 	before.state.Revision, before.state.Enforced, before.state.Floor = r.state.Revision, r.state.Enforced, r.state.Floor
 	stateChanged := !reflect.DeepEqual(before.state, r.state)
 	for ref, e := range p.entries {
-		confirmed := e.confirmed || confirms(ref, e.Verdict)
-		news := !e.told || confirmed != e.confirmed || !confirmed && before.failure != r.failure
+		now := max(e.progress, reached(ref, e.Verdict))
+		news := !e.told || now != e.progress || now != settled && before.failure != r.failure
 		switch ref.Kind {
 		case compile.Grid:
 			news = news || stateChanged || before.failure != r.failure
@@ -130,7 +143,7 @@ func (l *ledger) conclude(grid types.NamespacedName, r report, confirms func(com
 		case compile.Grant:
 			news = news || credentialsChanged || before.state.Receivers[e.Name] != r.state.Receivers[e.Name]
 		}
-		if e.confirmed, e.told = confirmed, true; news {
+		if e.progress, e.told = now, true; news {
 			l.tell(ref.Kind, types.NamespacedName{Namespace: grid.Namespace, Name: ref.Name}, e.Ended.Exists())
 		}
 	}

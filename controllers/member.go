@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 	"time"
 
@@ -39,7 +40,7 @@ func (m *member[T]) builder(mgr manager.Manager) *builder.Builder {
 		WithOptions(controller.Options{MaxConcurrentReconciles: memberWorkers})
 }
 
-// Reconcile reports on a resource, and lets it go once the brokers have enforced its deletion.
+// Reconcile reports on a resource, and lets it go once the brokers have stored its deletion.
 func (m *member[T]) Reconcile(ctx context.Context, request reconcile.Request) (reconcile.Result, error) {
 	object := clone(m.empty)
 	if err := m.Get(ctx, request.NamespacedName, object); apierrors.IsNotFound(err) && m.gone != nil {
@@ -62,10 +63,14 @@ func (m *member[T]) Reconcile(ctx context.Context, request reconcile.Request) (r
 	if outdated(err) {
 		return resultOf(err, nil)
 	}
-	if _, failed := resultOf(err, nil); deleting && s.confirmed && failed == nil {
+	if _, failed := resultOf(err, nil); deleting && s.progress == settled && failed == nil {
 		return resultOf(nil, m.setFinalizer(ctx, before, false))
 	}
-	object = m.report(before, object, s, problemOf(err), ready)
+	problem := problemOf(err)
+	if deleting && s.progress == inForce {
+		problem = cmp.Or(s.failure, problem)
+	}
+	object = m.report(before, object, s, problem, ready)
 	return resultOf(err, m.patchStatus(ctx, before, object, m.status(before), m.status(object)))
 }
 
@@ -86,7 +91,7 @@ func (m *member[T]) report(before, object T, s standing, problem compile.Problem
 		}
 		return object
 	}
-	if confirmed := describe(clone(object), problem, true); s.confirmed || equality.Semantic.DeepEqual(before, confirmed) {
+	if confirmed := describe(clone(object), problem, true); s.confirmed() || equality.Semantic.DeepEqual(before, confirmed) {
 		return confirmed
 	}
 	if !problem.Exists() || s.Ended.Exists() && problem.Waiting {

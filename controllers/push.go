@@ -3,11 +3,8 @@ package controllers
 import (
 	"cmp"
 	"context"
-	"crypto/tls"
 	"errors"
-	"net"
 	"slices"
-	"strconv"
 	"sync"
 	"time"
 
@@ -19,76 +16,7 @@ import (
 	"github.com/xmppgrid/xmppgrid/broker/netfault"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
 	"github.com/xmppgrid/xmppgrid/controllers/compile"
-	"github.com/xmppgrid/xmppgrid/controllers/resources"
 )
-
-// brokers holds the connections to a Grid's pods, by IP address.
-type brokers struct {
-	// version identifies the Secrets that the clients were made from.
-	version string
-	clients map[string]*brokerClient
-}
-
-type brokerClient struct {
-	*admin.Client
-	// revision and store are the last that the broker was seen to have.
-	revision int64
-	store    string
-}
-
-func (b *brokers) close() {
-	for _, c := range b.clients {
-		c.Close()
-	}
-	b.clients = nil
-}
-
-// connect returns a client for each pod.
-func (b *brokers) connect(ctx context.Context, o *operator, grid *v1alpha1.Grid, pods []corev1.Pod) ([]*brokerClient, error) {
-	own, ownErr := o.cachedSecret(ctx, grid.Namespace, resources.AdminTLS(grid.Name))
-	theirs, theirErr := o.cachedSecret(ctx, grid.Namespace, resources.ServerTLS(grid.Name))
-	if err := errors.Join(ownErr, theirErr); err != nil {
-		return nil, err
-	} else if own == nil || theirs == nil {
-		return nil, errors.New("its certificates are not issued yet")
-	}
-	if version := own.ResourceVersion + " " + theirs.ResourceVersion; version != b.version {
-		b.close()
-		b.version = version
-	}
-	clients, current := make([]*brokerClient, len(pods)), map[string]*brokerClient{}
-	for i, pod := range pods {
-		ip := pod.Status.PodIP
-		if clients[i] = b.clients[ip]; clients[i] == nil {
-			certificate, pairErr := tls.X509KeyPair(own.Data[corev1.TLSCertKey], own.Data[corev1.TLSPrivateKeyKey])
-			pin, pinErr := policy.PinOfPEM(theirs.Data[corev1.TLSCertKey])
-			if err := errors.Join(pairErr, pinErr); err != nil {
-				return nil, err
-			}
-			clients[i] = &brokerClient{Client: admin.NewClient(net.JoinHostPort(ip, strconv.Itoa(resources.PortAdmin)), certificate, pin)}
-		}
-		current[ip] = clients[i]
-		delete(b.clients, ip)
-	}
-	b.close()
-	b.clients = current
-	return clients, nil
-}
-
-// ensure brings one broker to p, and only asks if it seems to be there already.
-func (c *brokerClient) ensure(ctx context.Context, p *policy.Policy) (state admin.State, err error) {
-	defer func() { c.store = cmp.Or(state.Store, c.store) }()
-	if c.revision == p.Revision {
-		if state, err = c.State(ctx); err != nil || state.Revision == p.Revision {
-			return state, err
-		}
-	}
-	state, err = c.Apply(ctx, p)
-	if c.revision = state.Revision; errors.Is(err, admin.ErrStale) && state.Revision == p.Revision {
-		err = nil // an earlier push got through after all
-	}
-	return state, err
-}
 
 // push sends the Policy to the pods, and tells the ledger what they have confirmed.
 func (s *policySync) push(ctx context.Context, grid *v1alpha1.Grid, state *syncState, pods []corev1.Pod) {
@@ -108,8 +36,17 @@ func (s *policySync) push(ctx context.Context, grid *v1alpha1.Grid, state *syncS
 	}
 	// A broker that has never had a Policy has none to fall back on either.
 	nothingToRevoke := r.store == "" && len(running) == 0
-	s.ledger.conclude(key, *r, func(ref compile.Ref, v compile.Verdict) bool {
-		return !r.failure.Exists() || v.Ended.Exists() && (nothingToRevoke || enforced && ref.Kind != compile.Topic)
+	s.ledger.conclude(key, *r, func(ref compile.Ref, v compile.Verdict) progress {
+		switch {
+		case !r.failure.Exists(), v.Ended.Exists() && nothingToRevoke:
+			return settled
+		case !v.Ended.Exists() || !enforced || ref.Kind == compile.Topic:
+			return unconfirmed
+		case ref.Kind == compile.Grant: // its subscriptions are still in the store
+			return inForce
+		default:
+			return settled
+		}
 	})
 	if !r.failure.Exists() {
 		state.unconfirmedSince = time.Time{}
@@ -161,6 +98,8 @@ func (s *policySync) pushToPods(ctx context.Context, grid *v1alpha1.Grid, state 
 	best := slices.Index(errs, nil)
 	for i, err := range errs {
 		switch {
+		case err == nil && !states[i].Durable:
+			return admin.State{}, compile.Waiting("StoreUnavailable", "", "pod %q of Grid %q enforces the policy but cannot record that, so a restart would undo it; is its volume read-only?", pods[i].Name, grid.Name)
 		case err == nil && states[i].Leading:
 			best = i
 		case err != nil && !vouchedFor(&pods[i], clients[i], states, errs):

@@ -232,12 +232,13 @@ func (s *policySync) withoutGrid(ctx context.Context, key types.NamespacedName) 
 		return reconcile.Result{}, err
 	}
 	result := compile.WithoutGrid(key.Name, members, time.Now())
-	var r report
+	r, reached := report{}, settled
 	if len(pods) > 0 {
+		reached = unconfirmed
 		r.failure = compile.Waiting("BrokerStillRunning", "", "Grid %q is gone, and its pod %q has yet to stop", key.Name, pods[0].Name)
 	}
 	s.ledger.propose(key, result.Verdicts)
-	s.ledger.conclude(key, r, func(compile.Ref, compile.Verdict) bool { return len(pods) == 0 })
+	s.ledger.conclude(key, r, func(compile.Ref, compile.Verdict) progress { return reached })
 	if result.Until.IsZero() {
 		return reconcile.Result{}, nil
 	}

@@ -14,18 +14,21 @@ func setupTopics(mgr manager.Manager, o *operator) error {
 	m := &member[*v1alpha1.Topic]{
 		operator: o, kind: compile.Topic, empty: &v1alpha1.Topic{}, act: reportTopic,
 		status: func(t *v1alpha1.Topic) *v1alpha1.Status { return &t.Status.Status },
+		finish: func(t *v1alpha1.Topic, s standing, confirmed bool) {
+			t.Status.Node = compile.HeldNode(t, s.Verdict, confirmed)
+		},
 	}
 	return m.builder(mgr).Complete(m)
 }
 
 func reportTopic(_ context.Context, topic *v1alpha1.Topic, s standing) (outcome, error) {
 	node := compile.NodeOf(topic)
-	topic.Status.Node, topic.Status.PendingSubscriptions, topic.Status.Chains = node, nil, nil
+	topic.Status.PendingSubscriptions, topic.Status.Chains = nil, nil
 	if s.Problem.Exists() {
 		return outcome{}, s.Problem
 	}
 	topic.Status.PendingSubscriptions = s.state.Pending[node]
-	if n := s.state.Excluded[node]; n > 0 && s.confirmed {
+	if n := s.state.Excluded[node]; n > 0 && s.confirmed() {
 		return outcome{}, compile.Fault("ItemsExcluded", "spec.allowedLabels",
 			"this would exclude %d stored items, so the earlier list still applies; set purgeExcludedItems to erase them", n)
 	}

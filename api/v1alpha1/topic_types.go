@@ -138,7 +138,8 @@ const (
 type TopicStatus struct {
 	Status `json:",inline"`
 
-	// Node is the topic's ID in XMPP.
+	// Node is the topic's ID in XMPP, once the broker has served it for this Topic.
+	// Until then deleting the Topic erases nothing.
 	// +optional
 	Node string `json:"node,omitempty"`
 

@@ -36,9 +36,11 @@ type State struct {
 	Leading bool `json:"leading"`
 	// Floor is the revision of an earlier run, below which nothing is accepted.
 	Floor int64 `json:"floor"`
-	// Stored is false while the Policy is in force but not yet in the store, so
-	// that only what it revokes can be relied on.
+	// Stored is false while the Policy is in force but not yet in the store.
 	Stored bool `json:"stored"`
+	// Durable is set if no restart can serve an older Policy: this one is stored, or
+	// the older one is disowned. Without it not even a revocation can be relied on.
+	Durable bool `json:"durable"`
 	// Pending lists, by node, the addresses that wait for an owner's approval.
 	Pending map[string][]string `json:"pending,omitempty"`
 	// Excluded counts, by node, the items that keep allowedLabels from narrowing.

@@ -137,8 +137,13 @@ func TestWhenTwoGrantsNameOneJID(t *testing.T) {
 }
 
 func TestOnlyTheTopicThatHoldsANodeCanEraseIt(t *testing.T) {
-	r := compile.Compile(input(t, "Grid soc:", "Topic kept!: payloadType: JSON", "Topic erased!: payloadType: JSON, deletionPolicy: Delete",
-		"Topic live: payloadType: JSON", "Topic twin!: payloadType: JSON, node: live, deletionPolicy: Delete"))
+	in := input(t, "Grid soc:", "Topic kept!: payloadType: JSON", "Topic erased!: payloadType: JSON, deletionPolicy: Delete",
+		"Topic live: payloadType: JSON", "Topic twin!: payloadType: JSON, node: live, deletionPolicy: Delete",
+		"Topic never-served!: payloadType: JSON, deletionPolicy: Delete")
+	for _, served := range in.Topics[:3] {
+		served.Status.Node = served.Name
+	}
+	r := compile.Compile(in)
 	Equal(t, fmt.Sprint(r.Policy.Erase, len(r.Policy.Topics)), "[erased] 1")
 }
 

@@ -17,6 +17,21 @@ import (
 // NodeOf returns a Topic's node.
 func NodeOf(t *v1alpha1.Topic) string { return cmp.Or(string(t.Spec.Node), t.Name) }
 
+const reasonNodeTaken = "NodeTaken"
+
+// HeldNode returns what a Topic's status.node is to be: its node, from when the
+// brokers have confirmed that they serve it for this very Topic.
+func HeldNode(t *v1alpha1.Topic, v Verdict, confirmed bool) string {
+	switch {
+	case v.Problem.Reason == reasonNodeTaken:
+		return ""
+	case confirmed && !v.Problem.Exists() && !v.Ended.Exists():
+		return v.Name
+	default:
+		return t.Status.Node
+	}
+}
+
 func (c *compiler) compileTopics() {
 	holders := make(map[string]string, len(c.Topics))
 	c.nodes = make(map[string]bool, len(c.Topics))
@@ -26,8 +41,8 @@ func (c *compiler) compileTopics() {
 		holder, taken := holders[v.Name]
 		switch {
 		case taken:
-			v.Problem = Fault("NodeTaken", "spec.node", "the older Topic %q has node %q; delete one of the two", holder, v.Name)
-		case v.Ended.Exists() && t.Spec.DeletionPolicy == v1alpha1.Delete:
+			v.Problem = Fault(reasonNodeTaken, "spec.node", "the older Topic %q has node %q; delete one of the two", holder, v.Name)
+		case v.Ended.Exists() && t.Spec.DeletionPolicy == v1alpha1.Delete && t.Status.Node == v.Name:
 			c.Policy.Erase = append(c.Policy.Erase, v.Name)
 		case !v.Ended.Exists():
 			var compiled policy.Topic

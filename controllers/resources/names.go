@@ -23,6 +23,9 @@ const (
 	GridLabel = "xmppgrid.dev/grid"
 	// GrantAnnotation names a PlatformGrant, as namespace/name.
 	GrantAnnotation = "xmppgrid.dev/grant"
+	// PlaceAnnotation is where the operator put something for a grant, as
+	// namespace/name. It tells the original from a copy that someone has made.
+	PlaceAnnotation = "xmppgrid.dev/place"
 	// KeyRevisionAnnotation is the keyRevision of the key in a Secret.
 	KeyRevisionAnnotation = "xmppgrid.dev/key-revision"
 )
@@ -100,6 +103,6 @@ func gridMeta(grid *v1alpha1.Grid, name string) metav1.ObjectMeta {
 func grantMeta(grant *v1alpha1.PlatformGrant, name string) metav1.ObjectMeta {
 	return metav1.ObjectMeta{
 		Namespace: grant.Namespace, Name: name, Labels: Labels(grant.Spec.GridRef.Name),
-		Annotations: map[string]string{GrantAnnotation: grant.Namespace + "/" + grant.Name},
+		Annotations: map[string]string{GrantAnnotation: grant.Namespace + "/" + grant.Name, PlaceAnnotation: grant.Namespace + "/" + name},
 	}
 }

@@ -56,6 +56,16 @@ func TestRenewalKeepsTheKeyAndKeyRevisionReplacesIt(t *testing.T) {
 	Equal(t, s.broker(), broker)
 }
 
+func TestAKeyThatWasReplacedWhileTheGrantWasStalledNeverComesBack(t *testing.T) {
+	s := working(t)
+	old := s.secretOf("consumer")
+	s.apply(theConsumer + ", roles: [typo], credentials: {keyRevision: 1}")
+	s.await("PlatformGrant consumer", "Stalled", `role "typo"`)
+	s.ready(theConsumer)
+	s.refused(old)
+	s.connect("consumer")
+}
+
 func TestASecretRestoredWithItsGrantKeepsWorking(t *testing.T) {
 	s := working(t)
 	backup, old := get(s, "consumer-grid", &corev1.Secret{}), s.secretOf("consumer")

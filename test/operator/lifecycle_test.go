@@ -84,6 +84,21 @@ func TestDataIsKeptUnlessTheDeletionPolicySaysDelete(t *testing.T) {
 	}
 }
 
+func TestATopicThatNeverHeldItsNodeErasesNothing(t *testing.T) {
+	s := working(t)
+	s.publish("a")
+	s.apply("Topic twin: payloadType: JSON, node: t, deletionPolicy: Delete")
+	s.await("Topic twin", "Stalled", `older Topic "t"`)
+	// Another finalizer makes sure that it is the last of the two to go.
+	s.kubectl("patch", "topic", "twin", "--type=json", "-p", `[{"op":"add","path":"/metadata/finalizers/-","value":"example.com/hold"}]`)
+	s.kubectl("delete", "topic", "twin", "--wait=false")
+	s.kubectl("delete", "topic", "t")
+	s.ready("Topic later: payloadType: JSON")
+	s.kubectl("patch", "topic", "twin", "--type=merge", "-p", `{"metadata":{"finalizers":null}}`)
+	s.ready(theTopic)
+	Equal(t, s.items(), "a")
+}
+
 func TestTheGridRunsOnAfterItsBrokerIsKilledOrStopped(t *testing.T) {
 	s := working(t)
 	subscription := s.subscribe(s.connect("consumer"))

@@ -88,7 +88,7 @@ func document(resource string) string {
 	if !slices.Contains([]string{"Grid", "Topic", "PlatformGrant", "Clearance"}, kind) {
 		return resource
 	}
-	if kind == "Grid" && !strings.Contains(spec, "domain:") {
+	if kind == "Grid" && !strings.HasPrefix(spec, " domain:") {
 		spec = "domain: grid.example, " + spec
 	} else if kind != "Grid" && !strings.Contains(spec, "gridRef:") {
 		spec = "gridRef: {name: soc}, " + spec

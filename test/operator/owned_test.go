@@ -3,17 +3,21 @@ package operator_test
 import (
 	"fmt"
 	"reflect"
+	"slices"
 	"strings"
 	"testing"
 
 	certmanager "github.com/cert-manager/cert-manager/pkg/apis/certmanager/v1"
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
+	networkingv1 "k8s.io/api/networking/v1"
+	policyv1 "k8s.io/api/policy/v1"
 	storagev1 "k8s.io/api/storage/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/xmppgrid/xmppgrid/controllers/resources"
 	. "github.com/xmppgrid/xmppgrid/internal/brokertest"
+	"github.com/xmppgrid/xmppgrid/test/cluster"
 )
 
 func TestWhatSomeoneEditsOrDeletesIsPutBack(t *testing.T) {
@@ -68,6 +72,43 @@ func TestASecretThatIsNotOursIsNeverTouched(t *testing.T) {
 	s.connect("provider")
 }
 
+func TestCopiesOfAGrantsSecretAreLeftAlone(t *testing.T) {
+	s, elsewhere := working(t), newSpace(t)
+	original := get(s, "consumer-grid", &corev1.Secret{})
+	copies := map[*space]string{s: "my-copy", elsewhere: original.Name}
+	for in, name := range copies {
+		Must(t, s.cluster.Create(t.Context(), &corev1.Secret{
+			ObjectMeta: metav1.ObjectMeta{Namespace: in.name, Name: name, Labels: original.Labels, Annotations: original.Annotations}, Data: original.Data,
+		}))
+	}
+	s.ready(theConsumer + ", credentials: {keyRevision: 1}")
+	s.kubectl("delete", "grant", "consumer")
+	s.awaitGone("consumer-grid", &corev1.Secret{})
+	for in, name := range copies {
+		get(in, name, &corev1.Secret{})
+	}
+}
+
+func TestBrokersAreFencedInAndDoNotBlockADrain(t *testing.T) {
+	s := working(t)
+	Equal(t, get(s, "soc-broker", &policyv1.PodDisruptionBudget{}).Spec.MaxUnavailable.String(), "1")
+	eventually(s, "soc-broker", func(budget *policyv1.PodDisruptionBudget) bool { return budget.Status.DisruptionsAllowed == 1 })
+	var admitted []string
+	for _, rule := range get(s, "soc-broker", &networkingv1.NetworkPolicy{}).Spec.Ingress {
+		if len(rule.Ports) == 0 || slices.ContainsFunc(rule.Ports, func(p networkingv1.NetworkPolicyPort) bool { return p.Port.IntValue() == resources.PortAdmin }) {
+			Equal(t, len(rule.From), 1)
+			admitted = append(admitted, rule.From[0].NamespaceSelector.MatchLabels[corev1.LabelMetadataName])
+		}
+	}
+	Equal(t, strings.Join(admitted, " "), cluster.OperatorNamespace)
+	Eventually(t, func() error {
+		if events := s.kubectl("get", "events", "--field-selector", "involvedObject.kind=Grid"); !strings.Contains(events, "Serving") {
+			return fmt.Errorf("no Event says that the Grid is serving: %s", events)
+		}
+		return nil
+	})
+}
+
 func TestLabelsAndAnnotationsAreNotCopied(t *testing.T) {
 	s := newSpace(t)
 	for _, resource := range []string{theGrid, theConsumer} {
@@ -88,7 +129,8 @@ func TestSpecChangesReachTheWorkloadUnlessItIsSuspended(t *testing.T) {
 	}
 	s.ready(grid("1Gi", "service: {annotations: {first: a}}"), theTopic, theProvider, theConsumer)
 	pod := get(s, "soc-broker-0", &corev1.Pod{})
-	s.ready(grid("2Gi", "service: {annotations: {second: b}}, limits: {pageSize: 5}"), theTopic+", title: New", theProvider+", own: [t]")
+	s.ready(grid("2Gi", "service: {annotations: {second: b}}, limits: {pageSize: 5}"), theTopic+", title: New", theProvider+", own: [t]",
+		"Clearance c: platforms: [consumer], upTo: 'TLP:RED'")
 	Equal(t, get(s, "data-soc-broker-0", &corev1.PersistentVolumeClaim{}).Spec.Resources.Requests.Storage().String(), "2Gi")
 	annotations := get(s, "soc-broker", &corev1.Service{}).Annotations
 	Equal(t, annotations["first"]+annotations["second"], "b")
@@ -104,6 +146,8 @@ func TestSpecChangesReachTheWorkloadUnlessItIsSuspended(t *testing.T) {
 
 func TestChangesThatCannotWorkAreRefusedAtApplyTime(t *testing.T) {
 	s := newSpace(t)
+	const postgres = "postgres: {secretRef: {name: db, key: uri}}"
+	s.apply("Grid shared: suspend: true, replicas: 3, storage: {" + postgres + "}")
 	s.apply("Grid other: suspend: true, storage: {volume: {size: 5Gi}}", theTopic, theConsumer)
 	for resource, want := range map[string]string{
 		"Grid other: domain: changed.example, storage: {volume: {size: 5Gi}}": "domain is immutable",
@@ -111,8 +155,12 @@ func TestChangesThatCannotWorkAreRefusedAtApplyTime(t *testing.T) {
 		"Grid other: storage: {volume: {size: 20000000}}":                     "cannot shrink",
 		"Grid other: storage: {volume: {size: 5Gi, storageClassName: fast}}":  "storageClassName is immutable",
 		"Grid new: replicas: 2":                                               "replica",
-		"Grid 1st:":                                                           "starts with a letter",
-		"Grid new: limits: {maxStanzaSize: 1Ki}":                              "from 10000 bytes",
+		"Grid new: storage: {volume: {size: 5Gi}, " + postgres + "}":          "not both",
+		"Grid new: storage: {postgres: {}}":                                   "secretRef",
+		"Grid new: replicas: 65, storage: {" + postgres + "}":                 "64",
+		"Grid shared: replicas: 3, suspend: true":                             "needs storage.postgres",
+		"Grid 1st:":                              "starts with a letter",
+		"Grid new: limits: {maxStanzaSize: 1Ki}": "from 10000 bytes",
 		"Grid new: securityPolicy: {id: '1.1', defaultLabel: A, labels: [{name: B, classification: 1}]}": "defaultLabel must be one of",
 		"Grid new: securityPolicy: {id: '1.1', defaultLabel: A, labels: [{name: A}]}":                    "either classification or ess",
 		theTopic + ", node: moved":                         "node is immutable",
@@ -124,7 +172,8 @@ func TestChangesThatCannotWorkAreRefusedAtApplyTime(t *testing.T) {
 		theConsumer + ", credentials: {publicKeys: ['sha256:" + strings.Repeat("0", 64) + "'], passwordSecretRef: {name: a, key: b}}": "not both",
 	} {
 		output, _ := s.tryApply(resource)
-		Contains(t, resource+output, want)
+		Contains(t, output, want)
 	}
 	s.apply(theTopic+", node: t", "Grid other: suspend: true")
+	s.apply("Grid other: suspend: true, replicas: 2, storage: {"+postgres+"}", "Grid shared: suspend: true, storage: {volume: {size: 1Gi, storageClassName: fast}}")
 }

@@ -1,10 +1,16 @@
 package operator_test
 
 import (
+	"bytes"
 	"errors"
+	"os"
+	"path/filepath"
+	"strings"
 	"syscall"
 	"testing"
 	"time"
+
+	corev1 "k8s.io/api/core/v1"
 
 	"github.com/xmppgrid/xmppgrid/api/v1alpha1"
 	"github.com/xmppgrid/xmppgrid/client"
@@ -84,6 +90,39 @@ func TestAFaultyGridEditHoldsUpNoRevocation(t *testing.T) {
 	s.await("PlatformGrant consumer", "Revoked")
 	s.refused(old)
 	s.publish("still works")
+}
+
+func TestLosingTheOperatorsOrTheBrokersKeyHoldsUpNoRevocation(t *testing.T) {
+	s := working(t)
+	revoke := func(grant string) {
+		name, _, _ := strings.Cut(grant, ":")
+		old := s.secretOf(strings.TrimPrefix(name, "PlatformGrant "))
+		s.apply(grant + ", revoked: true")
+		s.await(name, "Revoked")
+		s.refused(old)
+	}
+	// The stand-in kubelet cannot refresh a file while a folder has its temporary name.
+	mounts := filepath.Join(s.cluster.Dir, string(get(s, "soc-broker-0", &corev1.Pod{}).UID))
+	obstacle := filepath.Join(mounts, "admin", "tls.crt~")
+	Must(t, os.Mkdir(obstacle, 0o700))
+	s.kubectl("delete", "secret", "soc-broker-admin")
+	reissued := eventually(s, "soc-broker-admin", func(now *corev1.Secret) bool { return len(now.Data["tls.crt"]) > 0 })
+	revoke(theConsumer)
+
+	Must(t, os.Remove(obstacle))
+	Eventually(t, func() error {
+		if mounted, err := os.ReadFile(filepath.Join(mounts, "admin", "tls.crt")); !bytes.Equal(mounted, reissued.Data["tls.crt"]) {
+			return errors.Join(err, errors.New("the pod still has the old certificate"))
+		}
+		return nil
+	})
+	s.broker().Kill() // after which only the new key is accepted
+	s.ready("Topic later: payloadType: JSON")
+
+	s.apply(theGrid + " tls: {issuerRef: {name: typo}}")
+	s.await("Grid soc", "Reconciling", "typo")
+	s.kubectl("delete", "secret", "soc-broker-tls")
+	revoke(theProvider)
 }
 
 func TestRevokingEitherOfTwoGrantsShutsTheJIDOut(t *testing.T) {
