@@ -157,3 +157,44 @@ func TestDevErasesOnlyWhatSaysSo(t *testing.T) {
 		d.edit("topics.yaml", "payloadType: JSON", map[string]string{"1\n": "deletionPolicy: Delete\n  ", "": "maxItems: 5\n  "}[want]+"payloadType: JSON")
 	}
 }
+
+func TestDevRefusesEditsToWhatIsImmutable(t *testing.T) {
+	d := startDev(t)
+	d.edit("topics.yaml", "payloadType: JSON", "deletionPolicy: Delete\n  payloadType: JSON")
+	succeeds(t, "1", d.as("scanner", "publish", "posture")...)
+	Must(t, os.CopyFS(filepath.Join(d.state, "mounted"), os.DirFS(filepath.Join(d.state, "siem"))))
+	intact := func() { Equal(t, succeeds(t, "", d.as("mounted", "items", "posture", "-o", "payload")...), "1\n") }
+	replaceAll := func(file, old, with string) (undo func()) {
+		path := filepath.Join(d.dir, file)
+		text, err := os.ReadFile(path)
+		Must(t, err)
+		Must(t, os.WriteFile(path, bytes.ReplaceAll(text, []byte(old), []byte(with)), 0o600))
+		return func() { Must(t, os.WriteFile(path, text, 0o600)) }
+	}
+	for _, c := range []struct{ file, old, with, live, atStart string }{
+		{"topics.yaml", "name: soc", "name: sco", "spec.gridRef is immutable", "spec.gridRef is immutable"},
+		{"grants.yaml", "name: soc", "name: sco", "spec.gridRef is immutable", "spec.gridRef is immutable"},
+		{"topics.yaml", "payloadType: JSON", "node: moved\n  payloadType: JSON", "spec.node is immutable", "spec.node is immutable"},
+		{"grants.yaml", "subscribe: [incidents]", "jid: x@security-grid.example", "spec.jid is immutable", "spec.jid is immutable"},
+		{"grid.yaml", "name: soc", "name: renamed", "cannot be renamed", `belongs to Grid "soc"`},
+	} {
+		undo := replaceAll(c.file, c.old, c.with)
+		Contains(t, d.await("Applied the change"), c.live)
+		intact()
+		d.stop()
+		Contains(t, fails(t, "", "dev", "-f", d.dir, "--state", d.state, "--port", "0"), c.atStart)
+		undo()
+		d.start()
+		intact()
+	}
+}
+
+func TestAGrantWhoseFilesCannotBeWrittenHoldsUpNoRevocation(t *testing.T) {
+	d := startDev(t)
+	Must(t, os.WriteFile(filepath.Join(d.state, "blocked"), nil, 0o600))
+	const grant = "{apiVersion: xmppgrid.dev/v1alpha1, kind: PlatformGrant, metadata: {name: %s}, spec: {gridRef: {name: soc}}}\n---\n"
+	Must(t, os.WriteFile(filepath.Join(d.dir, "bad.yaml"), fmt.Appendf(nil, grant+grant, "ca", "blocked"), 0o600))
+	Contains(t, d.await("Applied the change"), `"ca": cannot write its credentials`, `"blocked": cannot write its credentials`)
+	d.edit("grants.yaml", "subscribe: [incidents]", "subscribe: [incidents]\n  revoked: true")
+	Contains(t, fails(t, "", d.as("soar", "topics")...), "does not accept these credentials")
+}

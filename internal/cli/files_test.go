@@ -130,3 +130,13 @@ func TestDiffShowsAccessGainedAndLost(t *testing.T) {
 		"- siem can read posture up to TLP:AMBER\n")
 	fails(t, "", "diff", "-f", samples, "-f", dir, "--exit-code")
 }
+
+func TestCheckNamesWhatPastingLeftInYAML(t *testing.T) {
+	for text, want := range map[string]string{
+		"```yaml\nkind: Grid\n```\n":            "line 1 is a Markdown fence",
+		"a: b\n---\nspec:\n\tdomain: a\n":       "line 4 is indented with a tab",
+		"kind:\u00a0Grid\nspec:\n  domain: a\n": "line 1 has a no-break space",
+	} {
+		Contains(t, fails(t, text, "check", "-f", "-"), want)
+	}
+}

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"io"
+	"slices"
 	"time"
 
 	"github.com/spf13/cobra"
@@ -103,6 +104,10 @@ func tailCommand(k *cluster) *cobra.Command {
 			printLine(cmd.ErrOrStderr(), "An owner of %s has yet to approve.", node)
 		}
 		err = subscription.Receive(ctx, func(e client.Event) error {
+			if !slices.Contains(nodes, e.Node) {
+				printLine(cmd.ErrOrStderr(), "Notice about another topic, %s: %s %s", e.Node, e.Kind, e.ID)
+				return nil
+			}
 			if e.Kind == client.Ended && e.Delayed.IsZero() {
 				return fmt.Errorf("the subscription to %q has ended: the topic is gone, or the platform has lost its right", e.Node)
 			}

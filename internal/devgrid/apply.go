@@ -19,10 +19,7 @@ func (d *devGrid) apply(ctx context.Context) error {
 	// A removal is enforced in a step of its own, as a finalizer would have it, so
 	// that a resource which takes over the JID or the node starts clean.
 	for removing := true; removing; {
-		result, err := d.compile()
-		if err != nil {
-			return err
-		}
+		result := d.compile()
 		state, err := d.broker.State(ctx)
 		if err != nil {
 			return err
@@ -32,6 +29,9 @@ func (d *devGrid) apply(ctx context.Context) error {
 			return err
 		}
 		removing = len(removed(d.state.Grants, d.grid.Grants))+len(removed(d.state.Topics, d.grid.Topics)) > 0
+		for _, t := range d.grid.Topics {
+			t.Status.Node = compile.HeldNode(t, result.Verdicts[compile.Ref{Kind: compile.Topic, Name: t.Name}], true)
+		}
 		d.state.Grants, d.state.Topics, d.until = d.grid.Grants, d.grid.Topics, result.Until
 		if err := d.state.save(); err != nil {
 			return err
@@ -66,12 +66,19 @@ func removed[T metav1.Object](earlier, now []T) []T {
 }
 
 // compile issues the certificates that are missing, and compiles the Policy.
-func (d *devGrid) compile() (compile.Result, error) {
+func (d *devGrid) compile() compile.Result {
 	grid, resources := d.grid.Grid, d.grid.Resources
 	grid.UID = gridUID
 	resources.Grants = slices.Concat(resources.Grants, removed(d.state.Grants, resources.Grants))
 	resources.Topics = slices.Concat(resources.Topics, removed(d.state.Topics, resources.Topics))
 	d.stamp(resources)
+	held := map[string]string{}
+	for _, t := range d.state.Topics {
+		held[t.Name] = t.Status.Node
+	}
+	for _, t := range resources.Topics {
+		t.Status.Node = held[t.Name]
+	}
 
 	pins := map[string]string{}
 	input := compile.Input{
@@ -79,14 +86,18 @@ func (d *devGrid) compile() (compile.Result, error) {
 		IssuedKey: func(g *v1alpha1.PlatformGrant) string { return pins[g.Name] },
 	}
 	// The first pass gives the JIDs, and says which grants have ended.
-	if err := d.issue(compile.Compile(input), pins); err != nil {
-		return compile.Result{}, err
-	}
+	failures := d.issue(compile.Compile(input), pins)
 	result := compile.Compile(input)
+	for ref, err := range failures {
+		v := result.Verdicts[ref]
+		v.Problem = compile.Fault("NoCredentials", "", "cannot write its credentials: %s", err)
+		result.Verdicts[ref] = v
+	}
 	if result.Verdicts[compile.Ref{Kind: compile.Grid, Name: grid.Name}].Problem.Reason != compile.ReasonBadSecurityPolicy {
 		grid.Status.SecurityPolicy = grid.Spec.SecurityPolicy
 	}
-	return result, d.state.save()
+	_ = d.state.save() // it must not hold up a revocation, and apply reports it afterwards
+	return result
 }
 
 // stamp gives each resource the time it was first seen, which settles who keeps a JID or a node.
@@ -108,29 +119,32 @@ func (d *devGrid) stamp(resources compile.Resources) {
 	d.state.Created = created
 }
 
-// issue leaves the files of a revoked grant in place, so that its refusal can be tried out.
-func (d *devGrid) issue(result compile.Result, pins map[string]string) error {
-	keys := map[string]string{}
+// issue leaves the files of a revoked grant in place, so that its refusal can be
+// tried out. A grant whose files cannot be written holds up no other.
+func (d *devGrid) issue(result compile.Result, pins map[string]string) map[compile.Ref]error {
+	keys, failures := map[string]string{}, map[compile.Ref]error{}
 	for _, g := range d.grid.Grants {
-		v := result.Verdicts[compile.Ref{Kind: compile.Grant, Name: g.Name}]
+		ref := compile.Ref{Kind: compile.Grant, Name: g.Name}
+		v := result.Verdicts[ref]
 		if v.Name == "" || compile.IsRemote(d.grid.Grid, g) {
 			continue
 		}
 		var pair *pki.Pair
 		if compile.IssuesCertificate(d.grid.Grid, g) {
-			if !v.Ended.Exists() {
-				keys[g.Name] = fmt.Sprint(v.Name, " ", g.Spec.Credentials.KeyRevision)
-			}
+			wanted := fmt.Sprint(v.Name, " ", g.Spec.Credentials.KeyRevision)
 			var err error
-			if pair, err = d.state.key(g.Name, v.Name, !v.Ended.Exists() && keys[g.Name] != d.state.Keys[g.Name]); err != nil {
-				return err
+			if pair, err = d.state.key(g.Name, v.Name, !v.Ended.Exists() && wanted != d.state.Keys[g.Name]); err != nil {
+				failures[ref] = err
+				continue
 			}
-			pins[g.Name] = pair.Pin()
+			if pins[g.Name] = pair.Pin(); !v.Ended.Exists() {
+				keys[g.Name] = wanted
+			}
 		}
 		if err := d.state.writeFolder(g.Name, v.Name, result.Policy.Domain, d.address, pair); err != nil {
-			return err
+			failures[ref] = err
 		}
 	}
 	d.state.Keys = keys
-	return nil
+	return failures
 }

@@ -97,15 +97,16 @@ func (d *devGrid) start(ctx context.Context) (err error) {
 	if d.state, err = openState(d.StateDir); err != nil {
 		return err
 	}
+	if err := d.checkAgainstState(); err != nil {
+		return err
+	}
 	spec := d.grid.Grid.Spec
 	server, err := d.state.ca.Issue(pki.Server(string(spec.Domain), spec.TLS.DNSNames...))
 	if err != nil {
 		return err
 	}
 	d.address = loopback(d.Port)
-	if _, err := d.compile(); err != nil {
-		return err
-	}
+	d.compile()
 	config := broker.Config{
 		Domain: string(spec.Domain), Grid: gridUID, DataDir: d.state.path(private), Audit: d.Audit, Clients: make([]net.Listener, 1),
 		Certificate: func() (*tls.Certificate, error) { return &server.Certificate, nil },
@@ -166,13 +167,15 @@ func (d *devGrid) reload(set *manifest.Set) {
 	for _, o := range set.Objects {
 		present[o.Key()] = true
 	}
-	objects := set.Objects
+	objects := d.keepImmutable(set.Objects)
 	for _, o := range d.objects {
 		unreadable := slices.ContainsFunc(set.Faults, func(f manifest.Fault) bool {
 			return strings.HasPrefix(o.File, filepath.Clean(f.File)+string(filepath.Separator))
 		})
 		if !present[o.Key()] && (faulty[o.File] || unreadable || o.Object == d.grid.Grid) {
-			objects = append(objects, o)
+			if objects = append(objects, o); !faulty[o.File] && !unreadable {
+				d.Report("Refused: Grid %q cannot be renamed or removed while it is being served", o.GetName())
+			}
 		}
 	}
 	if err := d.choose(objects); err != nil {

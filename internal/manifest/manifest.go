@@ -137,7 +137,7 @@ func (s *Set) parseDocument(at Position, text string) {
 	if !json.Valid(data) {
 		var err error
 		if data, err = yaml.YAMLToJSON(directive.ReplaceAll(data, nil)); err != nil {
-			s.fault(Position{File: at.File}, "%s", relocate(err, at))
+			s.fault(Position{File: at.File}, "%s%s", relocate(err, at), likelyCause(text, at))
 			return
 		}
 	}
