@@ -34,9 +34,9 @@ restrict_oom_score_adj = true
 disable_apparmor = true
 [plugins."io.containerd.cri.v1.runtime".cni]
 bin_dirs = ["/usr/lib/cni"]
-conf_dir = "$DIR"
+conf_dir = "$DIR/cni"
 `,
-	"pods.conflist": `{"cniVersion": "1.0.0", "name": "pods", "plugins": [{"type": "bridge", "bridge": "pods", "isGateway": true,
+	"cni/pods.conflist": `{"cniVersion": "1.0.0", "name": "pods", "plugins": [{"type": "bridge", "bridge": "pods", "isGateway": true,
   "ipam": {"type": "host-local", "subnet": "10.244.0.0/24", "routes": [{"dst": "0.0.0.0/0"}]}}]}`,
 	"kubelet.yaml": `apiVersion: kubelet.config.k8s.io/v1beta1
 kind: KubeletConfiguration
@@ -81,7 +81,7 @@ func startNode(ctx context.Context, images string) (*cluster.Cluster, error) {
 		return c, err
 	}
 	in := func(name string) string { return filepath.Join(c.Dir, name) }
-	err = os.Mkdir(in("volume"), 0o755)
+	err = errors.Join(os.Mkdir(in("volume"), 0o755), os.Mkdir(in("cni"), 0o755))
 	for name, content := range nodeFiles {
 		err = errors.Join(err, os.WriteFile(in(name), []byte(strings.ReplaceAll(content, "$DIR", c.Dir)), 0o600))
 	}
@@ -90,7 +90,10 @@ func startNode(ctx context.Context, images string) (*cluster.Cluster, error) {
 	}
 	kubeconfig := "--kubeconfig=" + c.Kubeconfig
 	for _, command := range [][]string{
-		{"kube-controller-manager", "--leader-elect=false", "--secure-port=0", "--kube-api-qps=500", "--kube-api-burst=1000"},
+		{
+			"kube-controller-manager", "--leader-elect=false", "--secure-port=0", "--kube-api-qps=500", "--kube-api-burst=1000",
+			"--flex-volume-plugin-dir=" + in("volume-plugins"),
+		},
 		{"kube-scheduler", "--leader-elect=false", "--secure-port=0"},
 		{"kubelet", "--config=" + in("kubelet.yaml"), "--node-ip=" + nodeIP},
 		{

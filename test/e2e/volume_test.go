@@ -153,6 +153,8 @@ func (l *life) upgrade(t *testing.T) {
 	l.gridctl(t, "revoke", "soar")
 }
 
+// deleteNamespace first gives the operator back rights that do not go with the namespace.
 func (l *life) deleteNamespace(t *testing.T) {
+	release(t, *nextTag, "--reset-values")
 	l.kubectl(t, "delete", "namespace", l.namespace, "--timeout=2m")
 }
