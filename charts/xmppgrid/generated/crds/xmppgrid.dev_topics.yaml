@@ -307,7 +307,9 @@ spec:
                 - type
                 x-kubernetes-list-type: map
               node:
-                description: Node is the topic's ID in XMPP.
+                description: |-
+                  Node is the topic's ID in XMPP, once the broker has served it for this Topic.
+                  Until then deleting the Topic erases nothing.
                 type: string
               observedGeneration:
                 default: -1
