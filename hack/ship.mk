@@ -2,10 +2,13 @@
 
 IMAGE ?= localhost/xmppgrid:dev
 CONTAINER_TOOL ?= $(if $(shell command -v docker),docker,buildah)
+# Older versions of buildah do not define BUILDPLATFORM themselves.
+buildah_flags = --build-arg BUILDPLATFORM=linux/$$(buildah info --format '{{.host.arch}}')
 
 .PHONY: image
 image: ## Build IMAGE with Docker or buildah (CONTAINER_TOOL); PLATFORM and BUILDER are optional
-	$(CONTAINER_TOOL) build $(if $(PLATFORM),--platform $(PLATFORM)) $(if $(BUILDER),--build-arg BUILDER=$(BUILDER)) $(IMAGE_FLAGS) -t $(IMAGE) .
+	$(CONTAINER_TOOL) build $(if $(PLATFORM),--platform $(PLATFORM) $($(CONTAINER_TOOL)_flags)) \
+	  $(if $(BUILDER),--build-arg BUILDER=$(BUILDER)) $(IMAGE_FLAGS) -t $(IMAGE) .
 
 .PHONY: test-packaging
 test-packaging: ## Test the chart, the kustomize base, the roles and the alerts

@@ -5,6 +5,7 @@ package e2e_test
 import (
 	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"net"
 	"strconv"
@@ -108,7 +109,8 @@ type traffic struct {
 	stopPublishing         func()
 }
 
-func (g grid) startTraffic(t *testing.T) *traffic {
+// startTraffic fails on any publish that fails. With outages, it tries again one that timed out.
+func (g grid) startTraffic(t *testing.T, outages bool) *traffic {
 	t.Helper()
 	provider := g.connect(t, "scanner")
 	subscription, err := g.connect(t, "siem").Subscribe(t.Context(), topic)
@@ -120,7 +122,11 @@ func (g grid) startTraffic(t *testing.T) *traffic {
 	publishing.Go(func() {
 		for n := int64(1); !stopping.Load(); n++ {
 			id := strconv.FormatInt(n, 10)
-			if _, err := provider.Publish(ctx, topic, client.Item{ID: id, Payload: []byte(id)}); err != nil {
+			_, err := provider.Publish(ctx, topic, client.Item{ID: id, Payload: []byte(id)})
+			if outages && errors.Is(err, context.DeadlineExceeded) {
+				n--
+				continue
+			} else if err != nil {
 				fail(fmt.Errorf("publishing item %d: %w", n, err))
 				return
 			}
@@ -165,5 +171,5 @@ func (f *traffic) finish(t *testing.T) {
 	f.flows(t)
 	f.stopPublishing()
 	f.await(t, f.acknowledged.Load())
-	t.Logf("All %d acknowledged items arrived in order, and no publish failed.", f.acknowledged.Load())
+	t.Logf("All %d acknowledged items arrived in order.", f.acknowledged.Load())
 }

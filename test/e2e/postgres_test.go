@@ -50,7 +50,7 @@ func rollingUpdateOnPostgres(t *testing.T) {
 	g.start(t, "replicas: 3, storage: {postgres: {secretRef: {name: database, key: uri}}}")
 	g.awaitRollout(t, "")
 	old := g.pods(t, ".metadata.uid")
-	load := g.startTraffic(t)
+	load := g.startTraffic(t, false)
 	load.flows(t)
 
 	g.kubectl(t, "patch", "grid", "soc", "--type=merge", "-p", `{"spec": {"pod": {"annotations": {"round": "second"}}}}`)

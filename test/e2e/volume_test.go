@@ -32,7 +32,7 @@ func lifeOnAVolume(t *testing.T) {
 	l := life{grid: grid{"xmppgrid-e2e-volume"}}
 	createNamespace(t, l.namespace)
 	l.start(t, "")
-	l.traffic = l.startTraffic(t)
+	l.traffic = l.startTraffic(t, true)
 	for _, step := range []struct {
 		name string
 		run  func(*testing.T)
