@@ -209,20 +209,69 @@ func TestEventsFromAnyoneButTheSourceAreIgnored(t *testing.T) {
 	awaitChain(f.ours, "copy", "")
 	consumer, provider := f.ours.Login("consumer").Subscribe("copy"), f.ours.Login("provider")
 	provider.Publish("copy", "ours")
-	event := func(sender, node, content string) string {
-		return fmt.Sprintf("<message from='%s' to='%s'><event xmlns='%s'><items node='%s'>%s</items></event></message>", sender, Service, wire.NSPubSubEvent, node, content)
-	}
 	item := func(id string) string {
 		return "<item id='" + id + "' publisher='provider@grid.example'>" + Payload("") + "</item>"
 	}
 
-	provider.Send(event(partnerService, "t", item("from a local platform")))
+	provider.Send(peerEvent(partnerService, "t", item("from a local platform")))
 	provider.Sync()
 	domain := f.streamFrom(partner, f.theirs.Server).External()
-	domain.Send(event(analyst, "t", item("from a remote platform")) + event(partner, "t", item("from the domain")))
+	domain.Send(peerEvent(analyst, "t", item("from a remote platform")) + peerEvent(partner, "t", item("from the domain")))
 	f.ours.Audited("action", "repeat", "target", partner+" t")
 	service := f.streamFrom(partnerService, f.theirs.Server).External()
-	service.Send(event(partnerService, "other", item("from another node")) + event(partnerService, "t", "<retract id='ours'/>") +
-		event(partnerService, "t", item("real")) + event(partnerService, "t", item("real")) + event(partnerService, "t", item("last")))
+	service.Send(peerEvent(partnerService, "other", item("from another node")) + peerEvent(partnerService, "t", "<retract id='ours'/>") +
+		peerEvent(partnerService, "t", item("real")) + peerEvent(partnerService, "t", item("real")) + peerEvent(partnerService, "t", item("last")))
 	Equal(t, Attrs(consumer.Hears("ours", "real", "last"), "item", "publisher"), partnerService)
+}
+
+func TestAChainLetsNobodyDestroyWhatTheyCannotSee(t *testing.T) {
+	f := federate(t, green, amber, red)
+	f.theirs.Grant(Service, "subscribe t")
+	f.theirs.Clear(Service, red)
+	f.ours.Clear("consumer", red)
+	for service, source := range map[string]*Grid{Service: f.ours, partnerService: f.theirs} {
+		source.Grant("low", "publish t")
+		source.Clear("provider", red)
+		f.ours.Topic(service, from(service, "t"))
+		awaitChain(f.ours, service, "")
+		consumer, high, low := f.ours.Login("consumer").Subscribe(service), source.Login("provider"), source.Login("low")
+		high.PublishAs("t", "i", red)
+		low.Publish("t", "i")
+		low.Set(retract("t", "i"))
+		consumer.Hears("i", "i", "-i")
+		Equal(t, markings(consumer.Get(discoItems(service))), "TLP:RED in 1")
+		high.Set(retract("t", "i"))
+		consumer.Hears("-i")
+		Equal(t, consumer.Items(service), "")
+	}
+}
+
+func peerEvent(sender, node, content string) string {
+	return fmt.Sprintf("<message from='%s' to='%s'><event xmlns='%s'><items node='%s'>%s</items></event></message>", sender, Service, wire.NSPubSubEvent, node, content)
+}
+
+func TestASourceWithoutLabelsGetsTheTopicsDefaultAndRetractsOnlyItsOwn(t *testing.T) {
+	f := federate(t)
+	f.theirs.Grant(Service, "subscribe t")
+	f.ours.Clear("consumer", red)
+	f.ours.Topic("copy", func(t *policy.Topic) {
+		t.DefaultLabel, t.ChainFrom = f.ours.Label(amber).ID, []policy.Source{{Service: partnerService, Node: "t"}, {Service: Service, Node: "t"}}
+	})
+	consumer := f.ours.Login("consumer").Subscribe("copy")
+	f.ours.Login("provider").Publish("t", "ours")
+	consumer.Hears("ours")
+
+	service := f.streamFrom(partnerService, f.theirs.Server).External()
+	service.Send(peerEvent(partnerService, "t", "<retract id='ours'/><item id='theirs'>"+Payload("")+"</item><retract id='theirs'/>"))
+	Equal(t, textOf(consumer.Hears("theirs"), "displaymarking"), amber)
+	consumer.Hears("-theirs")
+	Equal(t, consumer.Items("copy"), "ours")
+}
+
+func TestAPayloadThatUsesTheStreamsOwnPrefixPassesAlongAChain(t *testing.T) {
+	g := exchange(t)
+	g.Topic("copy", from(Service, "t"))
+	consumer := g.Login("consumer").Subscribe("copy")
+	g.Login("provider").Set(Publication("t", "a", Payload("<stream:x/>")))
+	Contains(t, string(consumer.Hears("a").Raw()), "xmlns:stream='"+wire.NSStream+"'", Payload("<stream:x/>"))
 }

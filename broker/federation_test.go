@@ -3,6 +3,9 @@ package broker_test
 import (
 	"context"
 	"crypto/x509"
+	"crypto/x509/pkix"
+	"encoding/asn1"
+	"io"
 	"maps"
 	"net"
 	"strconv"
@@ -230,4 +233,49 @@ func TestAPeerWithoutAnAddressIsFoundInDNS(t *testing.T) {
 	f.ours.Policy.Peers[0].Address = ""
 	f.ours.Restart()
 	Equal(t, Attrs(f.ours.Login("consumer").IQ("get", partnerService, discoInfo("")), "identity", "category"), "pubsub")
+}
+
+func TestAQueryFromAPeerShowsItemsWithTheirTopicsLabel(t *testing.T) {
+	f := federate(t, green)
+	f.ours.Topic("t", func(t *policy.Topic) { t.Label = f.ours.Label(green).ID })
+	f.ours.Grant(analyst, "subscribe t")
+	f.ours.Clear(analyst, green)
+	f.ours.Clear("provider", green)
+	f.theirs.Clear("consumer", green)
+	f.ours.Login("provider").Publish("t", "a")
+	Equal(t, textOf(f.visitor("consumer").Get(PubSub("<items node='t'/>")), "displaymarking"), green)
+}
+
+func TestAPeerCanProveItsNameByAnSRVIDOrAnXMPPAddress(t *testing.T) {
+	f := federate(t)
+	for kind, name := range map[int]string{5: partner, 7: "_xmpp-server." + partner} {
+		other, err := asn1.MarshalWithParams(policy.OtherName{Type: asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 8, kind}, Value: name}, "tag:0")
+		Must(t, err)
+		names, err := asn1.Marshal([]asn1.RawValue{{FullBytes: other}})
+		Must(t, err)
+		certificate := f.theirs.Issue(&x509.Certificate{ExtraExtensions: []pkix.Extension{{Id: policy.OIDSubjectAltName, Value: names}}})
+		f.streamFrom(partner, certificate).External()
+
+		c := f.dialAs(partnerService, certificate)
+		c.Send("<stream:stream xmlns='jabber:server' xmlns:stream='%s' to='%s' version='1.0' %s>", wire.NSStream, Domain, c.StreamAttrs)
+		c.ReadHeader()
+		c.Ended("not-authorized")
+	}
+}
+
+func TestTLSIsTriedWithAPeerThatDoesNotOfferIt(t *testing.T) {
+	listener := Listen(t, "127.0.0.1:0")
+	defer listener.Close()
+	New(t, func(g *Grid) { g.Policy.Peers = []policy.Peer{{Domain: partner, Address: listener.Addr().String()}} })
+	conn, err := listener.Accept()
+	Must(t, err)
+	defer conn.Close()
+	_, err = io.WriteString(conn, "<stream:stream xmlns='jabber:server' xmlns:stream='"+wire.NSStream+"' version='1.0'><stream:features/>")
+	Must(t, err)
+	reader := wire.NewReader(conn, 10_000)
+	_, err = reader.Header()
+	Must(t, err)
+	first, err := reader.Next()
+	Must(t, err)
+	Equal(t, first.Name.Local, "starttls")
 }

@@ -3,6 +3,7 @@ package broker_test
 import (
 	"cmp"
 	"fmt"
+	"net"
 	"slices"
 	"strings"
 	"testing"
@@ -172,7 +173,7 @@ func TestAPlatformCannotDestroyWhatItCannotSee(t *testing.T) {
 	low.Set(retract("own-t", "i"))
 	low.Set(Owner("<purge node='own-t'/>"))
 	low.Set(configure("own-t", "sec-label#clearance=Catalog:TLP:CLEAR"))
-	for _, request := range []string{Owner("<delete node='own-t'/>"), configure("own-t", "pubsub#persist_items=0"), configure("own-t", "pubsub#item_expire=1")} {
+	for _, request := range []string{Owner("<delete node='own-t'/>"), configure("own-t", "pubsub#persist_items=0"), configure("own-t", "pubsub#item_expire=1"), configure("own-t", "xmppgrid#retention=1")} {
 		Equal(t, low.Try("set", request), "auth forbidden")
 	}
 	Equal(t, markings(high.Get(discoItems("own-t"))), "TLP:RED in 1")
@@ -301,4 +302,29 @@ func TestLabelsOnDirectMessagesBindSenderAndRecipient(t *testing.T) {
 	}
 	high.Send(note(low.Bare, "fine", g.Marked(green)))
 	Equal(t, textOf(low.Hears("fine"), "displaymarking"), green)
+}
+
+func TestPresenceCannotCarryALabel(t *testing.T) {
+	g := labelled(t)
+	c := g.Login("high")
+	c.Send("<presence>%s</presence>", g.Marked(red))
+	Equal(t, Outcome(c.Expect("presence")), "modify bad-request insufficient-clearance")
+}
+
+func TestAnAnswerThatIsStillQueuedIsWithdrawnWithTheClearance(t *testing.T) {
+	g := labelled(t)
+	g.Policy.Limits.MaxStanzaSize = 16 << 20
+	g.Topic("bulk")
+	high := g.Login("high")
+	high.PublishAs("t", "secret", red)
+	flood(high, "bulk", 1, 12<<20)
+	// One answer is more than the sockets hold, so the next waits in the broker.
+	Must(t, high.Raw.(*net.TCPConn).SetReadBuffer(1<<16))
+	high.Send("<iq type='get' id='bulk' to='%s'>%s</iq>", Service, PubSub("<items node='bulk'/>"))
+	g.Audited("action", "query", "topic", "bulk")
+	high.Send("<iq type='get' id='secret' to='%s'>%s</iq>", Service, PubSub("<items node='t'/>"))
+	g.Audited("action", "query", "topic", "t")
+	g.Clear("high", green)
+	answer := high.Await(func(e *wire.Element) bool { return e.Attr("id") == "secret" })
+	Equal(t, Outcome(answer), "wait resource-constraint")
 }

@@ -151,3 +151,22 @@ func TestAnOwnerCanAskForThePendingRequests(t *testing.T) {
 	Equal(t, owner.Set(command(node, "sessionid='"+form.Attr("sessionid")+"'", Form("pubsub#node=own-t"))).Attr("status"), "completed")
 	owner.Hears("request:guest@grid.example", "request:guest@grid.example")
 }
+
+func TestAnApprovedSubscriberAlwaysGetsItsNoticeAndTheLastItem(t *testing.T) {
+	g, owner := owned(t, "pubsub#access_model=authorize", "pubsub#send_last_published_item=on_sub")
+	owner.Publish("own-t", "last")
+	guest := g.Online("guest")
+	for range 30 {
+		guest.Subscribe("own-t")
+		owner.Set(Owner("<subscriptions node='own-t'><subscription jid='%s' subscription='subscribed'/></subscriptions>", guest.Bare))
+		guest.Hears("subscription:subscribed", "last")
+		guest.Set(PubSub("<unsubscribe node='own-t' jid='%s'/>", guest.Bare))
+	}
+}
+
+func TestUnderAuthorizeAGrantAllowsQueryingWithoutASubscription(t *testing.T) {
+	g, owner := owned(t, "pubsub#access_model=authorize")
+	owner.Publish("own-t", "a")
+	Equal(t, g.Login("consumer").Items("own-t"), "a")
+	Equal(t, g.Login("guest").Try("get", PubSub("<items node='own-t'/>")), "auth not-authorized not-subscribed")
+}

@@ -91,3 +91,40 @@ func TestDirectedPresenceIsWithdrawnOnLeaving(t *testing.T) {
 	provider.Drop()
 	Equal(t, consumer.Expect("presence").Attr("type"), "unavailable")
 }
+
+func TestAMessageKeepsItsStreamsLanguageAndAChatStateAloneIsNotStored(t *testing.T) {
+	g := exchange(t)
+	sender := g.Dial()
+	sender.StreamAttrs = "xml:lang='fi'"
+	sender.StartTLS(g.Keys["provider"]).External().Bind("")
+	sender.Send("<message to='%s' type='chat'><composing xmlns='http://jabber.org/protocol/chatstates'/></message>", g.JID("consumer"))
+	sender.Send("<message to='%s'><body>hei</body></message>", g.JID("consumer"))
+	sender.Sync()
+	Contains(t, string(g.Online("consumer").Hears("hei").Raw()), "xml:lang='fi'")
+}
+
+func TestAMailboxIsBoundedInBytes(t *testing.T) {
+	if testing.Short() {
+		t.Skip("it writes 256 MiB")
+	}
+	const size = 8 << 20
+	g := exchange(t, func(g *Grid) { g.Policy.Limits.MaxStanzaSize = 2 * size })
+	sender := g.Login("provider")
+	message := "<message to='" + g.JID("consumer") + "'><body>" + strings.Repeat("x", size) + "</body></message>"
+	for range 31 {
+		sender.Send(message)
+	}
+	Equal(t, sender.Heard(), "")
+	sender.Send(message)
+	Contains(t, string(sender.Hears("wait resource-constraint").Raw()), "256 MiB")
+}
+
+func TestAWaitingMessageThatMayNoLongerBeDeliveredIsAudited(t *testing.T) {
+	g := exchange(t)
+	sender := g.Login("provider")
+	sender.Send("<message to='%s'><body>hello</body></message>", g.JID("consumer"))
+	sender.Sync()
+	g.Grant("provider")
+	Equal(t, g.Online("consumer").Heard(), "")
+	g.Audited("action", "deliver", "platform", sender.Bare, "refused", "unreachable")
+}

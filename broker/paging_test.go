@@ -61,6 +61,10 @@ func TestEveryListPagesForwardsAndBackwards(t *testing.T) {
 	Equal(t, c.Items("a"), "c d e")
 	Equal(t, c.Try("get", PubSub("<items node='a'/>%s", rsm("<after>gone</after>"))), "cancel item-not-found")
 	Equal(t, Attrs(c.Get(PubSub("<items node='a'><item id='d'/><item id='gone'/><item id='a'/></items>")), "item", "id"), "a d")
+	for set, want := range map[string]string{"<max>1</max><after>a</after>": "c at 1", "<max>2</max><before/>": "c e at 1", "<index>2</index>": "e at 2"} {
+		named := c.Get(PubSub("<items node='a'><item id='e'/><item id='c'/><item id='a'/></items>%s", rsm(set)))
+		Equal(t, Attrs(named, "item", "id")+" at "+Attrs(named, "first", "index"), want)
+	}
 	Equal(t, Attrs(c.Get(PubSub("<affiliations/>%s", rsm("<max>2</max><before/>"))), "affiliation", "node"), "d e")
 }
 

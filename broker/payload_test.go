@@ -114,3 +114,9 @@ func TestAPayloadMustBeOfTheTopicsType(t *testing.T) {
 		Equal(t, Field(provider.Get(discoInfo("t")), "pubsub#type"), c.kind.Namespace())
 	}
 }
+
+func TestItemsCannotMultiplyTheDeclarationsThatTheyInherit(t *testing.T) {
+	g := exchange(t)
+	items := strings.Repeat("<item>"+Payload("")+"</item>", 100)
+	Equal(t, g.Login("provider").Try("set", PubSub("<publish node='t' xmlns:p='urn:%s'>%s</publish>", strings.Repeat("x", 20_000), items)), "modify not-acceptable")
+}

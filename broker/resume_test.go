@@ -6,6 +6,7 @@ import (
 
 	"github.com/xmppgrid/xmppgrid/broker/wire"
 	. "github.com/xmppgrid/xmppgrid/internal/brokertest"
+	"github.com/xmppgrid/xmppgrid/internal/pki"
 )
 
 func TestAcksCountStanzasAndConfirmEvents(t *testing.T) {
@@ -111,4 +112,21 @@ func TestEventsWaitForAcksOnceTheWindowIsFull(t *testing.T) {
 	Equal(t, len(consumer.Messages()), 4096)
 	consumer.Ack()
 	consumer.Hears("4096")
+}
+
+func TestAResumedStreamGoesByTheCredentialsThatResumedIt(t *testing.T) {
+	g := exchange(t)
+	first := g.Login("consumer")
+	id := first.Managed()
+	first.Drop()
+	g.Keys["consumer"] = g.Issue(pki.Platform(g.JID("consumer")))
+	grant := g.Platform("consumer")
+	grant.Keys = append(grant.Keys, g.Keys["consumer"].Pin())
+	g.Apply()
+
+	second := g.Authenticated("consumer")
+	Equal(t, second.Resume(id, 0).Name.Local, "resumed")
+	grant.Keys = grant.Keys[:1]
+	g.Apply()
+	second.Ended("reset")
 }

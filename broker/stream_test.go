@@ -203,3 +203,14 @@ func TestShutdownTellsClientsToReconnect(t *testing.T) {
 	}
 	Must(t, <-stopped)
 }
+
+func TestTLS12NeedsForwardSecrecyAndAEAD(t *testing.T) {
+	g := exchange(t)
+	for suite, works := range map[uint16]bool{
+		tls.TLS_ECDHE_ECDSA_WITH_AES_128_GCM_SHA256: true, tls.TLS_ECDHE_ECDSA_WITH_AES_128_CBC_SHA: false, tls.TLS_RSA_WITH_AES_128_CBC_SHA: false,
+	} {
+		config := g.TLSConfig(nil)
+		config.MaxVersion, config.CipherSuites = tls.VersionTLS12, []uint16{suite}
+		Equal(t, tls.Client(g.Dial().Raw, config).HandshakeContext(t.Context()) == nil, works)
+	}
+}

@@ -68,11 +68,11 @@ type Identity struct {
 // trusted CA, name a platform, and hold a key that the platform's grant pins.
 // The error is for the audit log.
 func (r *Rules) Identify(chain []*x509.Certificate, now time.Time) (Identity, error) {
-	expires, err := verify(chain, r.clientCAs, x509.ExtKeyUsageClientAuth, now)
+	path, err := verify(chain, r.clientCAs, x509.ExtKeyUsageClientAuth, now)
 	if err != nil {
 		return Identity{}, err
 	}
-	identity, pin := Identity{Expires: expires}, Pin(chain[0])
+	identity, pin := Identity{Expires: expiry(path)}, Pin(chain[0])
 	err = errors.New("the certificate names no XMPP address")
 	for _, address := range r.addressesIn(chain[0]) {
 		switch m := r.Member(address); {
@@ -90,9 +90,10 @@ func (r *Rules) Identify(chain []*x509.Certificate, now time.Time) (Identity, er
 	return identity, nil
 }
 
-func verify(chain []*x509.Certificate, roots *x509.CertPool, usage x509.ExtKeyUsage, now time.Time) (expires time.Time, err error) {
+// verify returns the path from the leaf to a root.
+func verify(chain []*x509.Certificate, roots *x509.CertPool, usage x509.ExtKeyUsage, now time.Time) ([]*x509.Certificate, error) {
 	if len(chain) == 0 {
-		return expires, errors.New("no certificate was presented")
+		return nil, errors.New("no certificate was presented")
 	}
 	intermediates := x509.NewCertPool()
 	for _, cert := range chain[1:] {
@@ -104,15 +105,19 @@ func verify(chain []*x509.Certificate, roots *x509.CertPool, usage x509.ExtKeyUs
 	leaf.UnhandledCriticalExtensions = slices.DeleteFunc(slices.Clone(leaf.UnhandledCriticalExtensions), OIDSubjectAltName.Equal)
 	paths, err := leaf.Verify(x509.VerifyOptions{Roots: roots, Intermediates: intermediates, CurrentTime: now, KeyUsages: []x509.ExtKeyUsage{usage}})
 	if err != nil {
-		return expires, err
+		return nil, err
 	}
-	return slices.MinFunc(paths[0], func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter, nil
+	return paths[0], nil
+}
+
+func expiry(path []*x509.Certificate) time.Time {
+	return slices.MinFunc(path, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter
 }
 
 // addressesIn returns the bare JIDs in a certificate: its id-on-xmppAddr names,
 // or else its common name, which may leave out the Grid's domain.
 func (r *Rules) addressesIn(cert *x509.Certificate) []string {
-	names := xmppAddrs(cert)
+	names := otherNames(cert, OIDXMPPAddr)
 	if name := cert.Subject.CommonName; len(names) == 0 && name != "" {
 		if !strings.Contains(name, "@") {
 			name += "@" + r.Domain
@@ -134,7 +139,8 @@ type OtherName struct {
 	Value string `asn1:"explicit,tag:0,utf8"`
 }
 
-func xmppAddrs(cert *x509.Certificate) []string {
+// otherNames returns the alternative names of one type.
+func otherNames(cert *x509.Certificate, kind asn1.ObjectIdentifier) []string {
 	var addresses []string
 	for _, extension := range cert.Extensions {
 		var names []asn1.RawValue
@@ -146,7 +152,7 @@ func xmppAddrs(cert *x509.Certificate) []string {
 		}
 		for _, name := range names {
 			var other OtherName
-			if _, err := asn1.UnmarshalWithParams(name.FullBytes, &other, "tag:0"); err == nil && other.Type.Equal(OIDXMPPAddr) {
+			if _, err := asn1.UnmarshalWithParams(name.FullBytes, &other, "tag:0"); err == nil && other.Type.Equal(kind) {
 				addresses = append(addresses, other.Value)
 			}
 		}

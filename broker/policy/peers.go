@@ -2,7 +2,9 @@ package policy
 
 import (
 	"crypto/x509"
+	"encoding/asn1"
 	"fmt"
+	"slices"
 	"strings"
 	"time"
 
@@ -56,15 +58,29 @@ func (r *Rules) PeerService(address string) *Peer { return r.peers[Bare(address)
 func (p *Peer) Verify(name string, chain []*x509.Certificate, now time.Time) (time.Time, error) {
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM([]byte(p.CAs))
-	expires, err := verify(chain, roots, x509.ExtKeyUsageServerAuth, now)
+	path, err := verify(chain, roots, x509.ExtKeyUsageServerAuth, now)
 	if err != nil {
-		return expires, err
+		return time.Time{}, err
 	}
 	host, err := idna.ToASCII(name)
-	if err != nil || chain[0].VerifyHostname(host) != nil {
-		return expires, fmt.Errorf("the certificate is not valid for %s", name)
+	if err != nil || chain[0].VerifyHostname(host) != nil && !provesByOtherName(path, name, host) {
+		return time.Time{}, fmt.Errorf("the certificate is not valid for %s", name)
 	}
-	return expires, nil
+	return expiry(path), nil
+}
+
+// oidSRVName is id-on-dnsSRV (RFC 4985).
+var oidSRVName = asn1.ObjectIdentifier{1, 3, 6, 1, 5, 5, 7, 8, 7}
+
+// provesByOtherName looks for an SRV-ID or an XmppAddr (RFC 6120 §13.7.1.2.1).
+// crypto/x509 does not hold those to a CA's name constraints, so they count only
+// where it has none.
+func provesByOtherName(chain []*x509.Certificate, name, host string) bool {
+	has := func(kind asn1.ObjectIdentifier, wanted string) bool {
+		return slices.ContainsFunc(otherNames(chain[0], kind), func(own string) bool { return strings.EqualFold(own, wanted) })
+	}
+	constrained := slices.ContainsFunc(chain, func(c *x509.Certificate) bool { return len(c.PermittedDNSDomains)+len(c.ExcludedDNSDomains) > 0 })
+	return !constrained && (has(oidSRVName, "_xmpp-server."+host) || has(OIDXMPPAddr, name))
 }
 
 // DecidePeer says whether a stanza may pass between a platform of ours and a

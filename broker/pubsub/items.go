@@ -6,6 +6,7 @@ import (
 	"strings"
 
 	"github.com/xmppgrid/xmppgrid/broker/label"
+	"github.com/xmppgrid/xmppgrid/broker/policy"
 	"github.com/xmppgrid/xmppgrid/broker/store"
 	"github.com/xmppgrid/xmppgrid/broker/wire"
 )
@@ -32,8 +33,12 @@ func (r *request) items() (wire.Buffer, error) {
 		p.max = min(p.max, int(n))
 	}
 	// A client that does not page is best served by the newest items.
-	p.backwards = q.IDs == nil && (p.backwards || !p.asked)
+	p.backwards = p.backwards || !p.asked && q.IDs == nil
 	page, err := r.queryItems(p, q)
+	if err != nil {
+		return nil, err
+	}
+	shown, err := r.labeller()
 	if err != nil {
 		return nil, err
 	}
@@ -42,12 +47,22 @@ func (r *request) items() (wire.Buffer, error) {
 	b.Open("pubsub", "xmlns", nsPubSub).Open("items", "node", r.node)
 	for _, item := range page.Items {
 		tag := beginItem(&b, nsPubSub, item)
-		refs.refer(&b, shownLabel(r.rules.Catalog, item.Label, item.Marked || !r.rules.IsLocal(r.from)), item.Scope)
+		refs.refer(&b, shown(item), item.Scope)
 		b.Raw(">").Append(item.Payload).Close(tag)
 	}
 	refs.write(&b)
 	p.describe(b.Close("items"), r.pageInfo(page))
 	return *b.Close("pubsub"), nil
+}
+
+// labeller returns the label that each item is shown with. A peer may have another
+// default, and knows nothing of the topic's own label.
+func (r *request) labeller() (func(*store.Event) *label.Label, error) {
+	if r.rules.IsLocal(r.from) {
+		return func(item *store.Event) *label.Label { return shownLabel(r.rules.Catalog, item.Label, item.Marked) }, nil
+	}
+	t, err := r.topics.Describe(r.platform, r.node, policy.Read)
+	return func(item *store.Event) *label.Label { return r.rules.Covering(t.Topic, item.Label) }, err
 }
 
 // beginItem starts an <item/> that declares what its payload inherited, and

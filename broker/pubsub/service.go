@@ -41,6 +41,8 @@ type Response struct {
 	Then []byte
 	// Follow names a topic whose events the connection has shown that it wants.
 	Follow string
+	// Current reports whether the platform still has the access that it was answered with.
+	Current func() bool
 }
 
 // request is a stanza from an authenticated address.
@@ -107,6 +109,7 @@ var handlers = map[route]handler{
 // Handle answers an IQ get or set, other than a publish, or acts on a message.
 func (s *Service) Handle(from string, stanza *wire.Element) Response {
 	r := s.newRequest(from, stanza)
+	r.response.Current = s.topics.Guard(r.platform, r.node)
 	if stanza.Name.Local == "message" {
 		if err := r.answerRequest(); err != nil {
 			r.response.Reply = r.reply(nil, err)

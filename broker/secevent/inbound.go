@@ -7,6 +7,8 @@ import (
 	"io"
 	"mime"
 	"net/http"
+	"reflect"
+	"slices"
 	"strings"
 	"time"
 
@@ -198,6 +200,10 @@ func (t *transmission) publish(set *token) error {
 	content, err := wire.Parse(payload.SET.Contain(set.compact))
 	if err != nil {
 		return err
+	}
+	// Reading the body and fetching keys take time, in which the credentials may have been withdrawn.
+	if now := t.topics.Rules().Member(t.from.JID); now != nil && (!reflect.DeepEqual(now.Transmitter, t.from.Transmitter) || !slices.Equal(now.Keys, t.from.Keys)) {
+		return policy.Refuse(policy.Unavailable, "the grant changed during the request")
 	}
 	once, done := sha256.Sum256([]byte(t.from.Transmitter.Issuer+"\x00"+set.claims.text("jti"))), make(chan error, 1)
 	t.audited = true

@@ -1,6 +1,7 @@
 package secevent_test
 
 import (
+	"bufio"
 	"cmp"
 	"crypto/ecdsa"
 	"crypto/elliptic"
@@ -303,10 +304,33 @@ func TestFetchedKeysAreCachedAndRefreshedAtABoundedRate(t *testing.T) {
 	rotated := newKey(t, "two")
 	published.Store(publicSet(t, rotated))
 	Equal(t, g.post(call{}, sign(t, rotated, event(nil))), "202")
+	Equal(t, g.post(call{}, sign(t, newKey(t, "two"), event(nil))), "400 invalid_key")
+	var outcomes strings.Builder
 	for i := range 30 {
-		Equal(t, g.post(call{}, sign(t, newKey(t, strconv.Itoa(i)), event(nil))), "400 invalid_key")
+		fmt.Fprint(&outcomes, g.post(call{}, sign(t, newKey(t, strconv.Itoa(i)), event(nil))), " ")
 	}
+	Contains(t, outcomes.String(), "503 503") // a key that could not be looked for may be a good one
+	Lacks(t, outcomes.String(), "202")
 	if n := fetches.Load(); n > 6 {
 		t.Fatalf("the keys were fetched %d times", n)
 	}
+}
+
+func TestCredentialsThatAreWithdrawnWhileTheBodyArrivesNoLongerCount(t *testing.T) {
+	g := newGrid(t)
+	token := sign(t, g.key, event(nil))
+	c := g.DialAt(g.HTTPSAddress).Handshake(g.TLSConfig(nil))
+	c.Send("POST /topics/signals/events HTTP/1.1\r\nHost: grid\r\nContent-Type: %s\r\nContent-Length: %d\r\nExpect: 100-continue\r\n\r\n", mediaType, len(token))
+	replies := bufio.NewReader(c.Conn)
+	status := func() int {
+		response, err := http.ReadResponse(replies, nil)
+		Must(t, err)
+		Must(t, response.Body.Close())
+		return response.StatusCode
+	}
+	Equal(t, status(), http.StatusContinue)
+	g.Platform("idp").Transmitter = nil
+	g.Apply()
+	c.Send(token)
+	Equal(t, status(), http.StatusServiceUnavailable)
 }

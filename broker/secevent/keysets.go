@@ -2,6 +2,7 @@ package secevent
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"maps"
@@ -79,9 +80,12 @@ func (k *keySets) verify(ctx context.Context, from *policy.Transmitter, t *token
 		return verified, nil
 	}
 	set.refresh(ctx, fetched)
-	keys, _, failure := set.current()
+	keys, refetched, failure := set.current()
 	if t.verifiedBy(keys) {
 		return true, nil
+	} else if failure == nil && !known && kid != "" && !refetched.After(fetched) {
+		// The key may be new, and a sender does not retry a token that is called invalid.
+		return false, errors.New("the token's kid is unknown, and jwksURL was fetched too recently to fetch it again")
 	}
 	return false, failure
 }

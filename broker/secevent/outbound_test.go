@@ -25,6 +25,7 @@ type push struct {
 	token, remote string
 	header        http.Header
 	answer        chan func(http.ResponseWriter)
+	abandoned     <-chan struct{}
 }
 
 // receiver is a real HTTPS server that a platform's events are pushed to.
@@ -38,7 +39,7 @@ func (g *grid) addReceiver(name string, nodes ...string) *receiver {
 	r := &receiver{g: g, pushes: make(chan push)}
 	server := httptest.NewUnstartedServer(http.HandlerFunc(func(w http.ResponseWriter, request *http.Request) {
 		body, _ := io.ReadAll(request.Body)
-		p := push{string(body), request.RemoteAddr, request.Header, make(chan func(http.ResponseWriter), 1)}
+		p := push{string(body), request.RemoteAddr, request.Header, make(chan func(http.ResponseWriter), 1), request.Context().Done()}
 		select {
 		case r.pushes <- p:
 		case <-request.Context().Done():
@@ -125,11 +126,14 @@ func TestATokenIsReissuedForItsReceiverOrPassedThrough(t *testing.T) {
 	delete(got, "iat")
 	delete(got[originClaim].(claims), "item")
 	Equal(t, string(encode(t, got)), `{"aud":"https://app.example","events":{"`+revoked+`":{}},"`+originClaim+
-		`":{"iat":1700000000,"iss":"https://idp.example","jti":"j","label":"TLP:CLEAR","publisher":"idp@grid.example","topic":"signals"},`+
+		`":{"iat":1700000000,"iss":"https://idp.example","iss_granted":true,"jti":"j","label":"TLP:CLEAR","publisher":"idp@grid.example","topic":"signals"},`+
 		`"iss":"https://grid.example","sub_id":{"format":"opaque","id":"u"},"txn":"x"}`)
 
-	g.Login("idp").Set(Publication("signals", "", string(payload.SET.Contain(unsigned(t, event(claims{"jti": "over XMPP"}))))))
-	Equal(t, r.expect("over XMPP").remote, p.remote) // and over the same connection
+	g.Grant("other", "publish signals")
+	g.Login("other").Set(Publication("signals", "", string(payload.SET.Contain(unsigned(t, event(claims{"jti": "over XMPP"}))))))
+	second := r.expect("over XMPP")
+	Equal(t, second.remote, p.remote) // and over the same connection
+	Equal(t, g.verified(second.token)[originClaim].(claims)["iss_granted"], false)
 }
 
 func TestOtherItemsAreWrappedAndClearanceIsCheckedAtEachSend(t *testing.T) {
@@ -149,8 +153,16 @@ func TestOtherItemsAreWrappedAndClearanceIsCheckedAtEachSend(t *testing.T) {
 	p := r.next()
 	Equal(t, fmt.Sprint(wrapped(p)), "map[content:"+Payload("amber")+" id:amber label:TLP:AMBER media_type:application/xml namespace:"+payload.NSIODEF+" topic:incidents]")
 	g.Clear("app", "TLP:GREEN")
-	p.reply(500, "")
-	Equal(t, fmt.Sprint(wrapped(r.next())["id"]), "plain")
+	select {
+	case <-p.abandoned:
+	case <-time.After(5 * time.Second): // which is less than a request may take
+		t.Fatal("the request for the AMBER item was left running")
+	}
+	Equal(t, fmt.Sprint(wrapped(r.next().reply(202, ""))["id"]), "plain")
+
+	g.Topic("incidents", func(t *policy.Topic) { t.Label = g.Label("TLP:GREEN").ID })
+	provider.Publish("incidents", "under the topic's label")
+	Equal(t, fmt.Sprint(wrapped(r.next())["label"]), "TLP:GREEN")
 }
 
 func TestEachAnswerOfAReceiverHasItsRule(t *testing.T) {

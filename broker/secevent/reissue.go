@@ -1,8 +1,10 @@
 package secevent
 
 import (
+	"cmp"
 	"crypto/sha256"
 	"encoding/hex"
+	"encoding/json"
 	"slices"
 	"strings"
 	"time"
@@ -26,7 +28,8 @@ func (st *stream) tokenFor(d *topics.Delivery) (string, error) {
 	if err != nil {
 		return "", err
 	}
-	root, labelName := item.First(), d.Rules.LabelName(d.Label)
+	// The receiver knows nothing of the topic's own label.
+	root, labelName := item.First(), cmp.Or(d.Rules.Covering(d.Topic, d.Label), d.Rules.Catalog.Get(d.Label)).Name
 	jti := sha256.Sum256([]byte(d.UID + "\x00" + d.Topic.Node + "\x00" + st.platform))
 	origin := map[string]any{"topic": d.Topic.Node, "item": d.Item, "publisher": d.Publisher, "label": labelName}
 	claims := map[string]any{
@@ -53,6 +56,10 @@ func (st *stream) tokenFor(d *topics.Delivery) (string, error) {
 			origin[name] = value
 		}
 	}
+	// Any platform that may publish can publish a token that names any issuer.
+	var issuer string
+	m := d.Rules.Member(d.Publisher)
+	origin["iss_granted"] = json.Unmarshal(original["iss"], &issuer) == nil && m != nil && m.Transmitter != nil && m.Transmitter.Issuer == issuer
 	return st.keys.sign(claims)
 }
 

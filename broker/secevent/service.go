@@ -31,7 +31,7 @@ func New(t *topics.Service, db *store.Store) *Service {
 }
 
 // Enforce runs exactly the streams that the rules call for. When it returns, no
-// other has a request in flight.
+// request that they forbid is in flight.
 func (s *Service) Enforce(rules *policy.Rules) {
 	wanted, sources := map[string]*policy.Receiver{}, map[keySource]bool{}
 	for _, m := range rules.Members() {
@@ -50,7 +50,7 @@ func (s *Service) run(wanted map[string]*policy.Receiver) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	maps.DeleteFunc(s.streams, func(platform string, running *stream) bool {
-		outdated := !reflect.DeepEqual(wanted[platform], running.to)
+		outdated := !reflect.DeepEqual(wanted[platform], running.to) || !running.allowed()
 		if outdated {
 			running.stop()
 		}

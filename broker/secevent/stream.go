@@ -36,7 +36,15 @@ type stream struct {
 	to       *policy.Receiver
 	client   *http.Client
 	failure  atomic.Pointer[string]
-	stop     func()
+	// sending is the event whose request may be under way.
+	sending atomic.Pointer[topics.Delivery]
+	stop    func()
+}
+
+// allowed reports whether the receiver may still have what is being sent to it.
+func (st *stream) allowed() bool {
+	d := st.sending.Load()
+	return d == nil || st.topics.MayRead(st.platform, d.Topic.Node, d.Label)
 }
 
 func (s *Service) startStream(platform string, to *policy.Receiver) *stream {
@@ -61,6 +69,12 @@ func (st *stream) push(ctx context.Context, d *topics.Delivery) error {
 	compact, err := st.tokenFor(d)
 	if err != nil {
 		return err
+	}
+	// The rules are read after this is stored, so Enforce either sees it or came before.
+	st.sending.Store(d)
+	defer st.sending.Store(nil)
+	if !st.allowed() {
+		return topics.RetryAfter(0)
 	}
 	r := st.post(ctx, compact)
 	switch {

@@ -72,17 +72,15 @@ func (s *Server) dialPeer(ctx context.Context, r route, peer *policy.Peer) (*tra
 
 // initiate verifies the peer before it shows anything but our certificate.
 func (s *Server) initiate(t *transport, to string, peer *policy.Peer) error {
-	features, err := t.initiateStream(to)
-	if err != nil {
+	if _, err := t.initiateStream(to); err != nil {
 		return err
-	} else if features.Child(nsTLS, "starttls") == nil {
-		return errors.New("it does not offer TLS")
 	}
+	// TLS is tried even if it is not offered, since that may have been stripped (RFC 7590 §3.1).
 	if err := t.exchange("<starttls xmlns='"+nsTLS+"'/>", "proceed"); err != nil {
-		return err
+		return fmt.Errorf("it does not start TLS: %w", err)
 	}
 	host, _ := idna.ToASCII(to) // it was normalised from ASCII
-	err = t.handshake(tls.Client(t.raw, &tls.Config{
+	err := t.handshake(tls.Client(t.raw, &tls.Config{
 		MinVersion: tls.VersionTLS12, ServerName: host, CipherSuites: s.options.TLS.CipherSuites,
 		InsecureSkipVerify: true, //nolint:gosec // VerifyConnection checks against this peer's own CAs
 		VerifyConnection: func(state tls.ConnectionState) error {
@@ -96,7 +94,8 @@ func (s *Server) initiate(t *transport, to string, peer *policy.Peer) error {
 	if err != nil {
 		return err
 	}
-	if features, err = t.initiateStream(to); err != nil {
+	features, err := t.initiateStream(to)
+	if err != nil {
 		return err
 	}
 	offered := features.Child(nsSASL, "mechanisms").All(nsSASL, "mechanism")

@@ -89,23 +89,23 @@ func (c *session) askService(stanza *wire.Element) {
 	response := c.server.pubsub.Handle(c.address, stanza)
 	if reply := response.Reply; reply != nil && stanza.Attr("type") == "get" {
 		retry := wire.StanzaErrorf("wait", "resource-constraint", "access changed while the answer waited; ask again")
-		c.send(c.guarded(reply, epoch, wire.Bounce(stanza, service.Rules().Service, c.address, retry)))
+		c.send(c.guarded(reply, epoch, response.Current, wire.Bounce(stanza, service.Rules().Service, c.address, retry)))
 	} else if reply != nil {
 		c.send(&slot{markup: reply})
 	}
 	if response.Then != nil {
-		c.send(c.guarded(response.Then, epoch, nil))
+		c.send(c.guarded(response.Then, epoch, response.Current, nil))
 	}
 	if response.Follow != "" {
 		c.check(c.feed.Follow(response.Follow))
 	}
 }
 
-// guarded returns a slot for what was read from the topics. If it has to wait for
-// a resume, and access may have changed meanwhile, instead is sent in its place.
-func (c *session) guarded(markup []byte, epoch uint64, instead []byte) *slot {
+// guarded returns a slot for what was read from the topics. If access is lost while
+// it waits, or may have been during the long wait for a resume, instead is sent in its place.
+func (c *session) guarded(markup []byte, epoch uint64, current func() bool, instead []byte) *slot {
 	return &slot{markup: markup, recheck: func(resumed bool) []byte {
-		if resumed && c.server.topics.Epoch() != epoch {
+		if resumed && c.server.topics.Epoch() != epoch || !current() {
 			return instead
 		}
 		return markup

@@ -187,7 +187,7 @@ func (in *incoming) handle(stanza *wire.Element) error {
 	if refusal := pubsub.StanzaError(err); refusal.Type == "wait" && stanza.Name.Local == "message" && !isThrottled(err) {
 		return wire.StreamErrorf("resource-constraint", "%s", refusal.Text)
 	} else if !isAnswer(stanza) {
-		s.replyToPeer(to, from, wire.Bounce(stanza, to, from, refusal))
+		s.replyToPeer(to, from, wire.Bounce(stanza, to, from, refusal), nil)
 	}
 	return nil
 }
@@ -198,12 +198,11 @@ func isThrottled(err error) bool {
 	return ok && (refusal.Reason == topics.TooFast || refusal.Reason == topics.MailboxFull)
 }
 
-// replyToPeer sends nothing if the platform has lost access while the reply waited for the link.
-func (s *Server) replyToPeer(from, to string, markup []byte) {
-	member := s.topics.Rules().Member(policy.Bare(to))
-	valid := func() bool { return member == nil || policy.SameAccess(member, s.topics.Rules().Member(member.JID)) }
+// replyToPeer sends nothing if current, when given, says that the platform has lost
+// access while the reply waited for the link.
+func (s *Server) replyToPeer(from, to string, markup []byte, current func() bool) {
 	if markup != nil {
-		_ = s.sendToPeer(from, to, outgoing{markup: markup, valid: valid}) // the peer sees a timeout
+		_ = s.sendToPeer(from, to, outgoing{markup: markup, valid: current}) // the peer sees a timeout
 	}
 }
 
@@ -221,17 +220,21 @@ func (s *Server) dispatchRemote(rules *policy.Rules, from, to string, stanza *wi
 	case to == rules.Service && pubsub.IsPublish(stanza):
 		done := make(chan []byte, 1)
 		s.pubsub.Publish(from, stanza, func(reply []byte) { done <- reply })
-		s.replyToPeer(to, from, <-done)
+		s.replyToPeer(to, from, <-done, nil)
 	case to == rules.Service:
 		response := s.pubsub.Handle(from, stanza)
-		s.replyToPeer(to, from, response.Reply)
-		s.replyToPeer(to, from, response.Then)
+		if stanza.Attr("type") == "get" {
+			s.replyToPeer(to, from, response.Reply, response.Current)
+		} else { // a change may itself give up access
+			s.replyToPeer(to, from, response.Reply, nil)
+		}
+		s.replyToPeer(to, from, response.Then, response.Current)
 	case to == rules.Domain && name == "iq":
 		body, err := describeServer(rules, false, stanza)
 		if err != nil {
 			return err
 		}
-		s.replyToPeer(to, from, wire.Result(stanza, to, from, body))
+		s.replyToPeer(to, from, wire.Result(stanza, to, from, body), nil)
 	default:
 		return s.routeRemote(rules, from, to, stanza)
 	}

@@ -181,7 +181,14 @@ func (s *Server) resume(t *transport, login login, request *wire.Element) (refus
 		if login.check(s.topics.Rules(), true) != nil || !c.claim(request.Attr("previd")) {
 			continue
 		}
-		if err = c.resumeOn(t, request); err != nil {
+		// The rules are read after the login is stored, so Enforce either sees it or came before.
+		c.login.Store(&login)
+		if farewell := login.check(s.topics.Rules(), true); farewell != nil {
+			err = farewell
+		} else {
+			err = c.resumeOn(t, request)
+		}
+		if err != nil {
 			c.end(nil, cutOff)
 			return nil, err
 		}

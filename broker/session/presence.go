@@ -7,6 +7,7 @@ import (
 
 	"github.com/xmppgrid/xmppgrid/broker/label"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
+	"github.com/xmppgrid/xmppgrid/broker/pubsub"
 	"github.com/xmppgrid/xmppgrid/broker/wire"
 )
 
@@ -52,6 +53,9 @@ func (c *session) broadcastPresence(stanza *wire.Element, available bool) error 
 			return wire.StanzaErrorf("modify", "bad-request", "a priority is a number from -128 to 127")
 		}
 		priority = int(n)
+	}
+	if stanza.Child(pubsub.NSLabel, "securitylabel") != nil {
+		return errMisplacedLabel
 	}
 	if len(stanza.Raw()) > maxPresenceSize {
 		return wire.StanzaErrorf("modify", "policy-violation", "presence can be at most %d bytes long", maxPresenceSize)

@@ -26,6 +26,7 @@ type relayed struct {
 	Labels    []label.ID `json:"labels,omitempty"`
 	Markup    []byte     `json:"markup,omitempty"`
 	Solicited bool       `json:"solicited,omitempty"`
+	Fleeting  bool       `json:"fleeting,omitempty"`
 }
 
 func (r relayed) encode() []byte {
@@ -55,7 +56,7 @@ func (s *Server) relay(e *envelope) (bool, error) {
 		return false, nil
 	}
 	holders, err := s.options.Replicas.Holders(e.to, policy.Bare(e.to))
-	content := relayed{From: e.from, To: e.to, Name: e.name, Kind: e.kind, ID: e.id, Labels: e.labels, Markup: e.markup, Solicited: e.solicited}
+	content := relayed{From: e.from, To: e.to, Name: e.name, Kind: e.kind, ID: e.id, Labels: e.labels, Markup: e.markup, Solicited: e.solicited, Fleeting: e.fleeting}
 	for _, replica := range holders {
 		if err == nil {
 			err = s.options.Replicas.Relay(replica, content.encode())
@@ -89,7 +90,7 @@ func (s *Server) Relayed(content []byte) {
 			s.peers.answered(r.From, wrapped.First())
 		}
 	default:
-		e := &envelope{from: r.From, to: r.To, name: r.Name, kind: r.Kind, id: r.ID, labels: r.Labels, markup: r.Markup, solicited: r.Solicited}
+		e := &envelope{from: r.From, to: r.To, name: r.Name, kind: r.Kind, id: r.ID, labels: r.Labels, markup: r.Markup, solicited: r.Solicited, fleeting: r.Fleeting}
 		if err := s.deliverHere(e); err != nil {
 			s.bounce(e, pubsub.StanzaError(err))
 		}

@@ -15,6 +15,10 @@ import (
 // maxExpected bounds the IQs that can wait for one read-only connection's answer.
 const maxExpected = 256
 
+const nsChatStates = "http://jabber.org/protocol/chatstates"
+
+var errMisplacedLabel = policy.Refuse(policy.BadLabel, "only a message that is not an error can carry a security label")
+
 // envelope is a stanza on its way from one platform to another.
 type envelope struct {
 	from, to       string
@@ -28,6 +32,8 @@ type envelope struct {
 	// writes is set on a request that would change a peer's topics, and durable on
 	// a notification from them.
 	writes, durable bool
+	// fleeting is set on a message that holds nothing but a chat state.
+	fleeting bool
 }
 
 // forward sends a stanza from the client to another platform.
@@ -60,11 +66,12 @@ func seal(rules *policy.Rules, from, to string, stanza *wire.Element) (*envelope
 		return nil, err
 	}
 	if own != nil && (e.name != "message" || e.kind == "error") {
-		return nil, policy.Refuse(policy.BadLabel, "only a message that is not an error can carry a security label")
+		return nil, errMisplacedLabel
 	}
 	if e.labels, err = labelsIn(rules.Catalog, stanza); err != nil {
 		return nil, err
 	}
+	e.fleeting = len(stanza.Children) == 1 && stanza.First().Name.Space == nsChatStates
 	fromService := rules.PeerService(from) != nil
 	e.writes, e.durable = !pubsub.Reads(stanza), fromService && e.name == "message" && e.kind != "error"
 	// What has no label has the default, apart from the bare requests and answers of pubsub.
@@ -145,7 +152,7 @@ func (e *envelope) message() *topics.Message {
 
 // stored reports whether the stanza waits for a platform that is offline (XEP-0160 §3).
 func (e *envelope) stored() bool {
-	return e.name == "message" && !slices.Contains([]string{"error", "headline", "groupchat"}, e.kind)
+	return e.name == "message" && !e.fleeting && !slices.Contains([]string{"error", "headline", "groupchat"}, e.kind)
 }
 
 // route delivers a stanza as RFC 6121 §8.5 says, if it is permitted.

@@ -136,7 +136,7 @@ func (s *Server) register(c *session) (displaced *session, err error) {
 	rules := s.topics.Rules()
 	if s.stopping {
 		return nil, errShutdown
-	} else if farewell := c.login.check(rules, true); farewell != nil {
+	} else if farewell := c.login.Load().check(rules, true); farewell != nil {
 		return nil, farewell
 	}
 	others := s.sessions[c.platform]
@@ -185,7 +185,7 @@ func (s *Server) Enforce(rules *policy.Rules) {
 	trustChanged := s.enforced == nil || s.enforced.ClientCAs != rules.ClientCAs
 	s.enforced = rules
 	s.mu.Unlock()
-	s.endWhere(cutOff, func(c *session) *wire.StreamError { return c.login.check(rules, trustChanged) })
+	s.endWhere(cutOff, func(c *session) *wire.StreamError { return c.login.Load().check(rules, trustChanged) })
 	s.enforcePeers(rules, map[bool][]policy.Peer{false: rules.Peers}[rules.Suspended])
 }
 

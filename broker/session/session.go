@@ -3,6 +3,7 @@ package session
 import (
 	"errors"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/xmppgrid/xmppgrid/broker/audit"
@@ -30,9 +31,10 @@ var (
 type session struct {
 	server            *Server
 	address, platform string
-	login             login
-	since             time.Time
-	feed              *topics.Feed
+	// login is the latest, as a resume replaces it.
+	login atomic.Pointer[login]
+	since time.Time
+	feed  *topics.Feed
 	// silent is closed when the session has ended and will write no more.
 	silent chan struct{}
 	// turn is held by the pump while it gathers, and by the reader while it
@@ -60,8 +62,9 @@ type session struct {
 }
 
 func newSession(server *Server, address string, login login) *session {
-	c := &session{server: server, address: address, platform: login.platform, login: login, since: time.Now(), silent: make(chan struct{})}
+	c := &session{server: server, address: address, platform: login.platform, since: time.Now(), silent: make(chan struct{})}
 	c.changed.L = &c.mu
+	c.login.Store(&login)
 	return c
 }
 
@@ -77,8 +80,11 @@ func (c *session) attach(t *transport) error {
 		return c.farewellOr(wire.StreamErrorf("conflict", "the session has ended"))
 	}
 	c.transport, c.last = t, t
-	if c.expiry == nil && !c.login.expires.IsZero() {
-		c.expiry = time.AfterFunc(time.Until(c.login.expires), func() {
+	if c.expiry != nil {
+		c.expiry.Stop()
+	}
+	if expires := c.login.Load().expires; !expires.IsZero() {
+		c.expiry = time.AfterFunc(time.Until(expires), func() {
 			c.end(wire.StreamErrorf("reset", "the platform's certificate has expired"), cutOff)
 		})
 	}

@@ -88,7 +88,7 @@ func (s *Server) keep(ctx context.Context, k *keeper, sub subscription, creator 
 		} else if backoff = (topics.Backoff{}); pending {
 			trouble = "waiting for the source's owner to approve"
 		}
-		if pubsub.Refused(err) && creator != "" {
+		if pubsub.Refused(err) && creator != "" && ctx.Err() == nil {
 			_ = s.topics.SourceRefused(creator, sub.source) // it is tried again with the next refusal
 		}
 		s.sources.mu.Lock()

@@ -23,7 +23,8 @@ const (
 
 // The kinds of event in a platform's mailboxes. Origin is the node they are about.
 const (
-	// Message is a stanza from Publisher; Payload lacks its end tag.
+	// Message is a stanza from Publisher. Payload lacks its end tag, and Item is
+	// its offset in bytes from the last time that the mailbox was empty.
 	Message Kind = iota + 16
 	TopicDeleted
 	// Subscribed and Unsubscribed tell the address Item of an owner's decision.

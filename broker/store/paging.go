@@ -63,18 +63,15 @@ func (r Reader) Items(q Query) (Page, error) {
 	if err != nil {
 		return Page{}, err
 	}
-	page := Page{Count: w.count}
-	var items []Item
 	if q.IDs != nil {
-		items, err = w.named(q.IDs)
-		page.Count, items = len(items), items[:min(len(items), q.Limit)]
-	} else {
-		items, err = w.page(q)
+		return w.pageOfNamed(q)
 	}
+	page := Page{Count: w.count}
+	items, err := w.page(q)
 	if err != nil {
 		return Page{}, err
 	}
-	if page.Items, err = r.eventsOf(q, items); err != nil || len(page.Items) == 0 || q.IDs != nil {
+	if page.Items, err = r.eventsOf(q, items); err != nil || len(page.Items) == 0 {
 		return page, err
 	}
 	if q.Backwards {
@@ -138,6 +135,39 @@ func (w window) named(ids []string) ([]Item, error) {
 	return items, err
 }
 
+// pageOfNamed pages through the items that a query names, as a list of their own.
+func (w window) pageOfNamed(q Query) (Page, error) {
+	all, err := w.named(q.IDs)
+	if err != nil {
+		return Page{}, err
+	}
+	after, before, err := w.bounds(q)
+	if err != nil {
+		return Page{}, err
+	}
+	items := slices.DeleteFunc(slices.Clone(all), func(item Item) bool { return item.Seq <= after || item.Seq >= before })
+	if q.Backwards {
+		slices.Reverse(items)
+	}
+	items = items[min(len(items), q.Offset):]
+	page := Page{Count: len(all)}
+	if page.Items, err = w.eventsOf(q, items[:min(len(items), q.Limit)]); len(page.Items) > 0 {
+		if q.Backwards {
+			slices.Reverse(page.Items)
+		}
+		page.Index = slices.IndexFunc(all, func(item Item) bool { return item.Seq == page.Items[0].Seq })
+	}
+	return page, err
+}
+
+// bounds returns the seqs between which a query's cursors put its page.
+func (w window) bounds(q Query) (after, before int64, err error) {
+	if after, err = w.locate(q.After, 0); err == nil {
+		before, err = w.locate(q.Before, math.MaxInt64)
+	}
+	return after, before, err
+}
+
 // locate returns the seq of a cursor's item, or otherwise if there is no cursor.
 func (w window) locate(c *Cursor, otherwise int64) (int64, error) {
 	if c == nil {
@@ -155,11 +185,7 @@ func (w window) locate(c *Cursor, otherwise int64) (int64, error) {
 
 // page returns the items in the direction of the query.
 func (w window) page(q Query) ([]Item, error) {
-	after, err := w.locate(q.After, 0)
-	if err != nil {
-		return nil, err
-	}
-	before, err := w.locate(q.Before, math.MaxInt64)
+	after, before, err := w.bounds(q)
 	if err != nil {
 		return nil, err
 	}

@@ -107,6 +107,7 @@ func (s *Service) knows(platform string, source policy.Source) bool {
 
 // ChainsOwnedBy returns the chains, made by command, that an owner can undo.
 func (s *Service) ChainsOwnedBy(owner string) []Chain {
+	_ = s.sync() // a refusal by the source may have only just ended one; without the store, the cache has to do
 	return slices.DeleteFunc(s.Chains(), func(c Chain) bool {
 		return c.Creator == "" || !s.May(owner, c.Node, policy.Moderate) || !s.knows(owner, c.Source)
 	})

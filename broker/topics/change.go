@@ -175,7 +175,7 @@ func (c *change) lastItem(a access, sub store.Subscription) (*store.Event, error
 		return nil, nil
 	}
 	page, err := c.Items(store.Query{
-		Topic: sub.Topic, Labels: limited(a.rules.Visible(a.member, a.topic), sub.Options),
+		Topic: sub.Topic, Labels: limited(a.readable(), sub.Options),
 		Window: a.topic.MaxItems, Backwards: true, Limit: 1,
 	})
 	if err != nil || len(page.Items) == 0 || page.Items[0].At < itemExpiry(&a.topic.TopicConfig) {

@@ -142,7 +142,7 @@ func (c *change) checkConfigure(a access, old, config *policy.TopicConfig) error
 		return policy.Refuse(Invalid, "that clearance excludes %d stored items; retract or purge them first", n)
 	}
 	expiresSooner := config.ItemExpiry > 0 && (old.ItemExpiry == 0 || config.ItemExpiry < old.ItemExpiry)
-	if keptItems(config) < keptItems(old) || expiresSooner {
+	if keptItems(config) < keptItems(old) || expiresSooner || config.Retention < old.Retention {
 		return checkNoneHidden(a, counts)
 	}
 	return nil

@@ -139,13 +139,8 @@ func (fl *follow) admission(rules *policy.Rules) (*Delivery, func(*Delivery) boo
 	}
 	d.Topic = a.topic
 	chained := strings.HasPrefix(fl.Address, chainPrefix) || fl.Address == policy.DomainOf(fl.Address) || strings.HasSuffix(fl.Address, "/"+ChainResource)
-	visible := limited(rules.Visible(a.member, a.topic), fl.Options)
+	visible := limited(a.readable(), fl.Options)
 	return d, func(d *Delivery) bool {
-		if d.Remote && d.Label != 0 {
-			if covering := rules.Covering(d.Topic, d.Label); covering == nil || !a.member.Clearance.Has(covering.ID) {
-				return false
-			}
-		}
 		return !fl.Muted && (chained || d.Kind != store.RetractedQuietly) && (d.Label == 0 || visible.Has(d.Label))
 	}
 }

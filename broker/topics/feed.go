@@ -185,6 +185,7 @@ func (f *Feed) attach(sub store.Subscription, t *topic) *follow {
 	for _, fl := range f.follows[t.id] {
 		if fl.Address == sub.Address && fl.Since == sub.Since {
 			fl.Subscription = sub
+			fl.markReadyIfBehind() // it may have stopped for want of a right that it now has
 			return fl
 		}
 	}
@@ -213,7 +214,9 @@ func (f *Feed) drop(fl *follow) {
 // detach ends a follow. f.mu is held.
 func (f *Feed) detach(fl *follow) {
 	t := fl.topic
-	fl.dropped = true
+	if fl.dropped = true; fl.moved && !f.closed { // a closed Feed still has its last Checkpoint to give
+		f.moved = slices.DeleteFunc(f.moved, func(other *follow) bool { return other == fl })
+	}
 	if f.follows[t.id] = slices.DeleteFunc(f.follows[t.id], func(other *follow) bool { return other == fl }); len(f.follows[t.id]) == 0 {
 		delete(f.follows, t.id)
 	}

@@ -72,7 +72,7 @@ func (s *Service) Items(platform, node string, q store.Query) (page store.Page, 
 	if err := s.expireItems(a.stored.ID, &a.topic.TopicConfig); err != nil {
 		return page, err
 	}
-	q.Topic, q.Labels, q.Window = a.stored.ID, a.rules.Visible(a.member, a.topic), a.topic.MaxItems
+	q.Topic, q.Labels, q.Window = a.stored.ID, a.readable(), a.topic.MaxItems
 	q.Limit, q.Size = min(q.Limit, a.rules.Limits.PageSize), min(q.Size, a.rules.Limits.MaxStanzaSize)
 	if page, err = s.store.Items(q); errors.Is(err, store.ErrNoItem) {
 		err = policy.Refuse(policy.NotFound, "the item to page from is not in topic %q", node)

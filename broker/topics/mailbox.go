@@ -2,6 +2,7 @@ package topics
 
 import (
 	"errors"
+	"strconv"
 	"time"
 
 	"github.com/xmppgrid/xmppgrid/broker/audit"
@@ -24,7 +25,11 @@ var (
 	notices = mailbox{internal + "notices/", 100_000}
 )
 
-const mailboxRetention = 7 * 24 * time.Hour
+const (
+	mailboxRetention = 7 * 24 * time.Hour
+	// mailboxSize bounds the bytes of the messages that wait for one platform.
+	mailboxSize = 256 << 20
+)
 
 func (m mailbox) of(platform string) string { return m.prefix + platform }
 
@@ -45,6 +50,11 @@ func (c *change) post(m mailbox, platform string, e *store.Event) error {
 			return err
 		}
 	case t.Head-subs[0].Confirmed < m.capacity:
+		if e.Kind == store.Message {
+			if err := c.place(e, t, subs[0].Confirmed); err != nil {
+				return err
+			}
+		}
 	case m == notices: // the change that caused it must still happen
 		c.effects = append(c.effects, audit.Event{Action: "notify", Platform: platform, Topic: e.Origin, Refused: string(MailboxFull)})
 		return nil
@@ -52,6 +62,24 @@ func (c *change) post(m mailbox, platform string, e *store.Event) error {
 		return policy.Refuse(MailboxFull, "the recipient has the limit of %d messages waiting", m.capacity)
 	}
 	return c.Append(&store.Append{Topic: t.ID, Events: []*store.Event{e}})
+}
+
+// place gives a message its offset in bytes from the start of the mailbox, so that
+// two events tell how much is waiting.
+func (c *change) place(e *store.Event, mailbox *store.Topic, confirmed int64) error {
+	first, firstErr := c.Events(mailbox.ID, confirmed, 1, 0)
+	last, lastErr := c.Events(mailbox.ID, mailbox.Head-1, 1, 0)
+	if err := errors.Join(firstErr, lastErr); err != nil || len(first) == 0 || len(last) == 0 {
+		return err
+	}
+	// The first message of all has no offset, which reads as zero.
+	start, _ := strconv.ParseInt(first[0].Item, 10, 64)
+	offset, _ := strconv.ParseInt(last[0].Item, 10, 64)
+	if offset += int64(len(last[0].Payload)); offset-start+int64(len(e.Payload)) > mailboxSize {
+		return policy.Refuse(MailboxFull, "the recipient has the limit of %d MiB of messages waiting", mailboxSize>>20)
+	}
+	e.Item = strconv.FormatInt(offset, 10)
+	return nil
 }
 
 func (c *change) notify(platform string, kind store.Kind, node, address string) error {
@@ -70,7 +98,10 @@ type Message struct {
 
 // Permit says whether a stanza with the label may go from one platform to another now.
 func (s *Service) Permit(from, to string, id label.ID) error {
-	rules := s.Rules()
+	return s.permit(s.Rules(), from, to, id)
+}
+
+func (s *Service) permit(rules *policy.Rules, from, to string, id label.ID) error {
 	sender, recipient := rules.Member(from), rules.Member(to)
 	if peer := rules.PeerService(from); peer != nil {
 		return rules.DecidePeer(recipient, peer, id, false).Err()
@@ -113,13 +144,22 @@ func (s *Service) admitMail(recipient *policy.Member, d *Delivery) bool {
 	d.Topic, d.Address = nil, recipient.JID
 	switch d.Kind {
 	case store.Message:
-		return s.Permit(d.Publisher, recipient.JID, d.Label) == nil
+		err := s.permit(d.Rules, d.Publisher, recipient.JID, d.Label)
+		if err != nil {
+			s.Audit(audit.Event{Action: "deliver", Platform: d.Publisher, Target: recipient.JID}, err)
+		}
+		return err == nil
 	case store.TopicDeleted, store.Unsubscribed:
 		d.Address = d.Item
 		return true
 	}
 	a := s.accessTo(d.Rules, recipient.JID, s.topicAt(d.Origin))
-	d.Topic = a.topic
+	if d.Topic = a.topic; a.topic != nil {
+		// The notice of an approval can get here before the approval is cached.
+		if held, err := s.store.Affiliation(a.stored.ID, recipient.JID); err == nil {
+			a.held = held
+		}
+	}
 	switch d.Kind {
 	case store.Requested:
 		return a.may(policy.Moderate)

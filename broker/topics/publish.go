@@ -94,10 +94,15 @@ func (s *Service) prepare(p Publication) (*policy.Rules, *store.Append, error) {
 		p.Items = []NewItem{{}}
 	}
 	batch := &store.Append{Topic: a.stored.ID, MaxItems: keptItems(&a.topic.TopicConfig), Once: p.Once}
+	inherited := 0
 	for _, item := range p.Items {
 		e, err := a.eventFor(item, p.Label)
 		if err != nil {
 			return nil, nil, err
+		}
+		// Each item gets its own copy, so a small request could fill much more.
+		if inherited += len(e.Scope); inherited > a.rules.Limits.MaxStanzaSize {
+			return nil, nil, policy.Refuse(Invalid, "the items inherit more than %d bytes of namespace declarations in all (maxStanzaSize)", a.rules.Limits.MaxStanzaSize)
 		}
 		if batch.Events = append(batch.Events, e); item.ID != "" {
 			batch.Replaces = a.rules.Visible(a.member, a.topic)
@@ -147,7 +152,7 @@ func (a access) eventFor(item NewItem, given *label.Label) (*store.Event, error)
 		e.Item = e.UID
 	}
 	if item.Payload != nil {
-		e.Payload, e.Scope = item.Payload.Raw(), item.Payload.Inherited()
+		e.Payload, e.Scope = item.Payload.Detached(), item.Payload.Inherited()
 	}
 	return e, nil
 }

@@ -93,7 +93,7 @@ func (s *Service) Repeat(n Notification) (chained bool, err error) {
 		return false, errTargetClosed
 	}
 	if n.Payload != nil {
-		n.Event.Payload, n.Event.Scope = n.Payload.Raw(), n.Payload.UsedInherited()
+		n.Event.Payload, n.Event.Scope = n.Payload.Detached(), n.Payload.UsedInherited()
 	}
 	if n.Event.UID == "" || len(n.Event.UID) > MaxIDLength {
 		n.Event.UID = rand.Text()
@@ -118,7 +118,7 @@ func (s *Service) Repeat(n Notification) (chained bool, err error) {
 var errTargetClosed = errors.New("the chained topic is closed")
 
 // repeat appends a source's event to a chain's topic, or drops and audits it. The
-// event may have, and replace, the labels in reach.
+// event may have the labels in reach.
 func (s *Service) repeat(chain store.Chain, e *store.Event, payload *wire.Element, reach label.Set) error {
 	a := s.accessTo(s.Rules(), localSubscription(chain).Platform, s.topicByID(chain.Topic))
 	if a.rules.Suspended {
@@ -129,14 +129,23 @@ func (s *Service) repeat(chain store.Chain, e *store.Event, payload *wire.Elemen
 	if cameFrom(e.UID, a.stored) {
 		return nil // it has gone round a cycle
 	}
+	unlabelled := chain.Service != a.rules.Service && !e.Marked // so its source knows no labels
+	if unlabelled && a.topic.DefaultLabel != 0 && reach.Has(e.Label) {
+		e.Label, e.Marked, reach = a.topic.DefaultLabel, true, reach.Union(label.Set{a.topic.DefaultLabel})
+	}
 	reach = reach.Intersect(a.rules.Visible(a.member, a.topic))
+	replaces := reach
+	if !unlabelled {
+		replaces = reach.Intersect(seenByPublisher(a.rules, e))
+	}
 	entry := audit.Event{Action: "repeat", Platform: chain.Creator, Topic: a.topic.Node, Item: e.Item, Target: chain.Service + " " + chain.Node}
 	e.At, e.Origin = time.Now().UnixMicro(), chain.Service
 	err := a.checkRepeated(e, payload, reach)
 	if entry.Label = a.rules.LabelName(e.Label); err == nil {
+		replaces = replaces.Union(label.Set{e.Label}) // which its payload may have raised
 		once := sha256.Sum256(fmt.Appendf(nil, "%t %q %q %s", e.Kind == store.Published, e.UID, e.Item, e.Payload))
 		err = s.appendRepeated(&store.Append{
-			Topic: chain.Topic, Events: []*store.Event{e}, MaxItems: keptItems(&a.topic.TopicConfig), Replaces: reach, Once: once[:],
+			Topic: chain.Topic, Events: []*store.Event{e}, MaxItems: keptItems(&a.topic.TopicConfig), Replaces: replaces, Once: once[:],
 		})
 	}
 	if errors.Is(err, store.ErrDuplicate) || errors.Is(err, store.ErrNoTopic) {
@@ -147,6 +156,18 @@ func (s *Service) repeat(chain store.Chain, e *store.Event, payload *wire.Elemen
 		return nil
 	}
 	return err
+}
+
+// seenByPublisher returns the labels that an event's publisher is known to be
+// cleared for. It cannot replace or retract any other item through a chain.
+func seenByPublisher(rules *policy.Rules, e *store.Event) (seen label.Set) {
+	if l := rules.Catalog.Get(e.Label); l != nil {
+		seen = rules.Catalog.UpTo(l)
+	}
+	if m := rules.Member(e.Publisher); m != nil {
+		seen = seen.Union(m.Clearance)
+	}
+	return seen
 }
 
 func (a access) checkRepeated(e *store.Event, payload *wire.Element, reach label.Set) error {
@@ -173,28 +194,38 @@ func (a access) checkRepeated(e *store.Event, payload *wire.Element, reach label
 
 func (s *Service) appendRepeated(a *store.Append) error {
 	e := a.Events[0]
-	held := func(r store.Reader) ([]*store.Event, error) {
-		page, err := r.Items(store.Query{Topic: a.Topic, Labels: a.Replaces, Window: policy.MaxItemsLimit, IDs: []string{e.Item}, Limit: len(a.Replaces), Size: 1 << 30})
-		return page.Items, err
-	}
 	return s.store.Update(func(tx *store.Tx) error {
-		items, err := held(tx.Reader)
+		held, err := tx.Items(store.Query{Topic: a.Topic, Labels: a.Replaces, Window: policy.MaxItemsLimit, IDs: []string{e.Item}, Limit: len(a.Replaces), Size: 1 << 30})
 		if err != nil {
 			return err
 		}
-		for _, item := range items {
-			switch same := item.Origin == e.Origin; {
-			case e.Kind == store.Published && same && item.Label == e.Label && bytes.Equal(item.Payload, e.Payload) && !isOwnUID(e.UID):
-				return store.ErrDuplicate // another server's re-sending comes under a new message ID
-			case e.Kind != store.Published && item.Origin == "":
-				return policy.Refuse(policy.NotGranted, "a source cannot retract an item that was published here")
-			case e.Kind != store.Published:
-				e.Label, e.Marked = item.Label, item.Marked
-				if err := tx.RemoveItems(a.Topic, []store.Item{{ID: item.Item, Label: item.Label, Seq: item.Seq}}); err != nil {
-					return err
-				}
-			}
+		if e.Kind != store.Published {
+			err = retractRepeated(tx, a, held.Items)
+		} else if !isOwnUID(e.UID) && slices.ContainsFunc(held.Items, func(item *store.Event) bool {
+			return item.Origin == e.Origin && item.Label == e.Label && bytes.Equal(item.Payload, e.Payload)
+		}) {
+			err = store.ErrDuplicate // another server's re-sending comes under a new message ID
+		}
+		if err != nil {
+			return err
 		}
 		return tx.Append(a)
 	})
+}
+
+// retractRepeated removes the items, and gives a a retraction under the label of each.
+func retractRepeated(tx *store.Tx, a *store.Append, items []*store.Event) error {
+	retraction := *a.Events[0]
+	for i, item := range items {
+		if item.Origin != retraction.Origin {
+			return policy.Refuse(policy.NotGranted, "a source can retract only the items that came from it")
+		}
+		if err := tx.RemoveItems(a.Topic, []store.Item{{ID: item.Item, Label: item.Label, Seq: item.Seq}}); err != nil {
+			return err
+		}
+		e := retraction
+		e.Label, e.Marked = item.Label, item.Marked
+		a.Events = append(a.Events[:i], &e)
+	}
+	return nil
 }

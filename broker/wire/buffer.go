@@ -78,7 +78,7 @@ func (b *Buffer) Append(markup []byte) *Buffer {
 func (b *Buffer) Readdress(stanza *Element, from, to string, drop func(*Element) bool) *Buffer {
 	b.Begin(stanza.Name.Local, "from", from, "to", to)
 	for _, in := range stanza.inScope() {
-		if in.prefix != "" {
+		if in.prefix != "" && in != streamPrefix {
 			b.declare(in)
 		}
 	}
@@ -86,6 +86,10 @@ func (b *Buffer) Readdress(stanza *Element, from, to string, drop func(*Element)
 		if a.prefix != "" || !slices.Contains([]string{"from", "to"}, a.local) {
 			b.attr(qualify(a.prefix, a.local), a.value)
 		}
+	}
+	if _, own := stanza.Lookup(nsXML, "lang"); !own { // RFC 6120 §8.1.5
+		language, _ := stanza.parent.Lookup(nsXML, "lang")
+		b.Attrs("xml:lang", language)
 	}
 	b.Raw(">")
 	for _, child := range stanza.Children {

@@ -119,6 +119,14 @@ func (e *Element) Text() string {
 // Raw returns the bytes that the element was read from.
 func (e *Element) Raw() []byte { return (*e.source)[e.start:e.end:e.end] }
 
+// Detached is Raw for keeping: it does not hold on to a much larger stanza.
+func (e *Element) Detached() []byte {
+	if raw := e.Raw(); len(*e.source) <= len(raw)+len(raw)/4+512 {
+		return raw
+	}
+	return bytes.Clone(e.Raw())
+}
+
 // Inner returns the bytes between the element's tags.
 func (e *Element) Inner() []byte { return (*e.source)[e.innerStart:e.innerEnd:e.innerEnd] }
 
@@ -142,22 +150,39 @@ func (e *Element) inScope() []binding {
 			}
 		}
 	}
-	// Every stream that this package's users open declares this one.
-	return slices.DeleteFunc(scope, func(b binding) bool { return b == binding{"stream", NSStream} })
+	return scope
+}
+
+// streamPrefix is declared by every stream that this package's users open.
+var streamPrefix = binding{"stream", NSStream}
+
+// spells reports whether the element's bytes hold what could be a name with the prefix.
+func (e *Element) spells(prefix string) bool {
+	for rest := e.Raw(); ; {
+		before, after, found := bytes.Cut(rest, []byte(prefix+":"))
+		if !found {
+			return false
+		} else if len(before) > 0 && !isLetter(before[len(before)-1]) && len(after) > 0 && !isSpace(after[0]) {
+			return true
+		}
+		rest = after
+	}
 }
 
 // Inherited returns the namespace declarations that a payload takes from its
 // ancestors, as attributes. Put on any element that encloses Raw, they preserve
-// its meaning. All prefixes are kept, because one may be used inside a value, as
-// in xsi:type.
-func (e *Element) Inherited() string { return e.inherited(func(string) bool { return true }) }
+// its meaning. Prefixes are kept even if no name has them, because one may be used
+// inside a value, as in xsi:type.
+func (e *Element) Inherited() string {
+	return e.inherited(func(in binding) bool { return in != streamPrefix || e.spells(in.prefix) })
+}
 
-func (e *Element) inherited(keep func(prefix string) bool) string {
+func (e *Element) inherited(keep func(binding) bool) string {
 	_, ownDefault := e.DefaultNamespace()
 	var b Buffer
 	for _, in := range e.parent.inScope() {
 		enclosing := in.uri == NSPubSub || in.uri == NSPubSubEvent
-		if in.prefix != "" && keep(in.prefix) || in.prefix == "" && !ownDefault && (e.inheritsDefault || !enclosing) {
+		if in.prefix != "" && keep(in) || in.prefix == "" && !ownDefault && (e.inheritsDefault || !enclosing) {
 			b.declare(in)
 		}
 	}
@@ -210,5 +235,5 @@ func qualify(prefix, local string) string {
 
 // UsedInherited is Inherited without the prefixes that the payload never spells.
 func (e *Element) UsedInherited() string {
-	return e.inherited(func(prefix string) bool { return bytes.Contains(e.Raw(), []byte(prefix+":")) })
+	return e.inherited(func(in binding) bool { return e.spells(in.prefix) })
 }

@@ -205,7 +205,7 @@ func isLocalName(name string) bool {
 		return false
 	}
 	if c := name[0]; c < utf8.RuneSelf {
-		return c == '_' || c|0x20 >= 'a' && c|0x20 <= 'z'
+		return c == '_' || isLetter(c)
 	}
 	first, _ := utf8.DecodeRuneInString(name)
 	_, err := xml.NewDecoder(strings.NewReader("<" + string(first) + "/>")).RawToken()

@@ -226,3 +226,5 @@ func unexpected(token xml.Token) *StreamError {
 }
 
 func isSpace(c byte) bool { return slices.Contains([]byte(" \t\r\n"), c) }
+
+func isLetter(c byte) bool { return c|0x20 >= 'a' && c|0x20 <= 'z' }

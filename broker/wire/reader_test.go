@@ -155,3 +155,13 @@ func BenchmarkReadingAPublish(b *testing.B) {
 		}
 	}
 }
+
+func TestADetachedElementLetsGoOfALargeStanza(t *testing.T) {
+	root, err := wire.Parse([]byte("<a><b/>" + strings.Repeat(" ", 10_000) + "</a>"))
+	if err != nil {
+		t.Fatal(err)
+	}
+	if b := root.First(); string(b.Detached()) != "<b/>" || &b.Detached()[0] == &b.Raw()[0] {
+		t.Errorf("%q shares its memory with the stanza", b.Detached())
+	}
+}
