@@ -1,7 +1,7 @@
 version: "2"
 run:
   timeout: 30m
-  build-tags: [postgres, interop, chaos, e2e, scale]
+  build-tags: [postgres, interop, chaos, e2e, bench]
 formatters:
   enable: [gofmt]
 linters:

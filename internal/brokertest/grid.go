@@ -11,7 +11,6 @@ import (
 	"fmt"
 	"io/fs"
 	"net"
-	"os"
 	"slices"
 	"strings"
 	"sync"
@@ -89,13 +88,11 @@ func New(t T, options ...func(*Grid)) *Grid {
 // Unstarted is New without the broker, for a test that runs its own.
 func Unstarted(t T, options ...func(*Grid)) *Grid {
 	t.Helper()
-	dir, err := os.MkdirTemp("", "brokertest-")
-	Must(t, err)
-	t.Cleanup(func() { _ = os.RemoveAll(dir) })
+	var err error
 	g := &Grid{T: t, Keys: map[string]*pki.Pair{}, Address: process.FreeAddress(), PeerAddress: process.FreeAddress(), HTTPSAddress: process.FreeAddress()}
 	g.CA, err = pki.NewCA("test CA")
 	Must(t, err)
-	g.Config = broker.Config{Grid: "uid", DataDir: dir, Audit: &g.audit, Certificate: func() (*tls.Certificate, error) { return &g.Server.Certificate, nil }}
+	g.Config = broker.Config{Grid: "uid", DataDir: TempDir(t), Audit: &g.audit, Certificate: func() (*tls.Certificate, error) { return &g.Server.Certificate, nil }}
 	g.Policy = policy.Policy{
 		Grid: "uid", Domain: Domain, Limits: policy.DefaultLimits(), Labels: label.TLP(),
 		TopicDefaults: policy.DefaultTopicConfig(), ClientCAs: string(g.CA.CertPEM),

@@ -30,11 +30,11 @@ func (f fault) lasting() bool {
 var (
 	killed = fault{"kill -9", func(r *run, at *replica) func() {
 		at.Kill()
-		return func() { at.start(r.T) }
+		return at.Start
 	}}
 	stopped = fault{"SIGTERM", func(r *run, at *replica) func() {
 		at.Stop()
-		return func() { at.start(r.T) }
+		return at.Start
 	}}
 	frozen = fault{"frozen replica", func(_ *run, at *replica) func() {
 		at.Signal(syscall.SIGSTOP)

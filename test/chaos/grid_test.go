@@ -6,12 +6,8 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"io"
 	"io/fs"
-	"net/http"
 	"os"
-	"os/exec"
-	"path/filepath"
 	"strings"
 	"sync"
 	"sync/atomic"
@@ -22,7 +18,6 @@ import (
 	"github.com/xmppgrid/xmppgrid/broker/admin"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
 	. "github.com/xmppgrid/xmppgrid/internal/brokertest"
-	"github.com/xmppgrid/xmppgrid/internal/pki"
 	"github.com/xmppgrid/xmppgrid/internal/postgrestest"
 	"github.com/xmppgrid/xmppgrid/test/process"
 )
@@ -45,11 +40,7 @@ type grid struct {
 }
 
 type replica struct {
-	*process.Process
-	program, log string
-	args         []string
-	address      string
-	health       string
+	*Program
 	// database leads to PostgreSQL, if that is the store.
 	database *Proxy
 }
@@ -67,6 +58,7 @@ func smallDisk(t *testing.T) string {
 // startGrid runs one replica on SQLite, or more on PostgreSQL.
 func startGrid(t *testing.T, program string, replicas int) *grid {
 	g := &grid{T: t, Grid: Unstarted(t), disk: smallDisk(t)}
+	g.Grid.Config.DataDir = g.disk
 	g.Policy.Limits.ConnectionsPerPlatform = 1000 // a stalled proxy keeps the dead ones open
 	for _, node := range []string{reports, ballast} {
 		g.Policy.Topics = append(g.Policy.Topics, policy.Topic{Node: node, Resource: node, TopicConfig: policy.DefaultTopicConfig()})
@@ -77,51 +69,24 @@ func startGrid(t *testing.T, program string, replicas int) *grid {
 		Must(t, err)
 		t.Cleanup(g.database.Stop)
 	}
-	files, operator := t.TempDir(), g.Issue(pki.Platform("operator"))
-	write := func(name string, content []byte) string {
-		path := filepath.Join(files, name)
-		Must(t, errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, content, 0o600)))
-		return path
-	}
-	write("tls.crt", g.Server.CertPEM)
-	write("tls.key", g.Server.KeyPEM)
-	adminDir := filepath.Dir(write("admin/tls.crt", operator.CertPEM))
 	g.current.Store(g.Next())
 
 	var addresses []string
-	for i := range replicas {
-		r := &replica{program: program, log: write(fmt.Sprint("log-", i), nil), address: process.FreeAddress(), health: process.FreeAddress()}
-		adminAddress := process.FreeAddress()
-		port := func(address string) string { return address[strings.LastIndex(address, ":")+1:] }
-		r.args = []string{
-			"--domain", Domain, "--grid-uid", g.Policy.Grid, "--tls-dir", files, "--admin-dir", adminDir, "--data-dir", g.disk, "--bind=127.0.0.1",
-			"--port", port(r.address), "--admin-port", port(adminAddress), "--health-port", port(r.health),
-			"--tls-port=0", "--peer-port=0", "--https-port=0", "--activity-port=0",
-		}
+	for range replicas {
+		r, uri := new(replica), ""
 		if g.database != nil {
 			r.database = NewProxy(t, g.database.Address)
-			uri := strings.Replace(g.database.URI(), g.database.Address, r.database.Address, 1)
-			r.args = append(r.args, "--postgres-uri-file", write(fmt.Sprint("uri-", i), []byte(uri)))
+			uri = strings.Replace(g.database.URI(), g.database.Address, r.database.Address, 1)
 		}
-		r.start(t)
-		t.Cleanup(func() { r.Kill() })
-		background(t, func(ctx context.Context) {
-			g.keepPushing(ctx, admin.NewClient(adminAddress, operator.Certificate, g.Server.Pin()))
-		})
-		g.replicas, addresses = append(g.replicas, r), append(addresses, r.address)
+		r.Program = g.NewProgram(program, uri)
+		r.Start()
+		background(t, func(ctx context.Context) { g.keepPushing(ctx, r.Admin) })
+		g.replicas, addresses = append(g.replicas, r), append(addresses, r.Address)
 	}
 	g.balancer = NewProxy(t, addresses...)
 	g.Address = g.balancer.Address
 	g.awaitReady()
 	return g
-}
-
-func (r *replica) start(t *testing.T) {
-	cmd := exec.Command(r.program, r.args...)
-	cmd.Stdout = io.Discard // the audit log
-	var err error
-	r.Process, err = process.StartCmd(r.log, cmd)
-	Must(t, err)
 }
 
 // background runs work until the test ends.
@@ -132,7 +97,6 @@ func background(t *testing.T, work func(context.Context)) {
 }
 
 func (g *grid) keepPushing(ctx context.Context, broker *admin.Client) {
-	defer broker.Close()
 	for pushed := int64(0); ctx.Err() == nil; time.Sleep(20 * time.Millisecond) {
 		state, err := broker.State(ctx)
 		if p := g.current.Load(); err != nil || state.Revision < p.Revision {
@@ -174,19 +138,6 @@ func (g *grid) grant(name string, rights policy.Rights) (credentials fs.FS) {
 
 func (g *grid) awaitReady() {
 	for _, r := range g.replicas {
-		err := process.Until(g.Context(), patience, func() error {
-			response, err := http.Get("http://" + r.health + "/readyz")
-			if err != nil {
-				return err
-			}
-			defer response.Body.Close()
-			if response.StatusCode != http.StatusOK {
-				return errors.New(response.Status)
-			}
-			return nil
-		})
-		if err != nil {
-			g.T.Fatalf("a replica has not recovered: %v\n%s", err, r.Tail())
-		}
+		r.AwaitReady()
 	}
 }

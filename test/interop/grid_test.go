@@ -5,7 +5,6 @@ package interop_test
 
 import (
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -25,11 +24,6 @@ type grid struct {
 	state, port string
 }
 
-func port(address string) string {
-	_, port, _ := net.SplitHostPort(address)
-	return port
-}
-
 // resource returns a manifest. The Grid is soc.
 func resource(kind, name, spec string) string {
 	common := map[bool]string{true: "domain: " + domain, false: "gridRef: {name: soc}"}[kind == "Grid"]
@@ -41,7 +35,7 @@ func startGrid(t *testing.T, state, manifests string, flags ...string) *grid {
 	Must(t, err)
 	file, address := filepath.Join(t.TempDir(), "grid.yaml"), process.FreeAddress()
 	Must(t, os.WriteFile(file, []byte(manifests), 0o600))
-	dev, err := process.Start(file+".log", nil, filepath.Join(bin, "gridctl"), append([]string{"dev", "-f", file, "--state", state, "--port", port(address)}, flags...)...)
+	dev, err := process.Start(file+".log", nil, filepath.Join(bin, "gridctl"), append([]string{"dev", "-f", file, "--state", state, "--port", Port(address)}, flags...)...)
 	Must(t, err)
 	t.Cleanup(func() {
 		if dev.Stop(); t.Failed() {
@@ -49,7 +43,7 @@ func startGrid(t *testing.T, state, manifests string, flags ...string) *grid {
 		}
 	})
 	Must(t, dev.AwaitListening(t.Context(), address))
-	return &grid{T: t, state: state, port: port(address)}
+	return &grid{T: t, state: state, port: Port(address)}
 }
 
 // python runs a script under Debian's own Python, which has the clients.

@@ -3,9 +3,7 @@
 package interop_test
 
 import (
-	"errors"
 	"fmt"
-	"os"
 	"os/exec"
 	"path/filepath"
 	"strings"
@@ -42,16 +40,13 @@ func TestFederatingAndChainingWithProsody(t *testing.T) {
 		resource("Topic", "incidents", "payloadType: IODEF")+
 		resource("Topic", "repeated", "payloadType: IODEF, chainFrom: [{service: broker.prosody.example, node: advisories}]")+
 		resource("PlatformGrant", "analyst", "jid: analyst@prosody.example, publish: [incidents], subscribe: [incidents, repeated]"),
-		"--peer-port", port(ours))
+		"--peer-port", Port(ours))
 
-	config := strings.NewReplacer("DIR", dir, "C2S", port(clients), "S2S", port(servers), "GRIDCA", filepath.Join(g.state, "ca.crt"),
+	config := strings.NewReplacer("DIR", dir, "C2S", Port(clients), "S2S", Port(servers), "GRIDCA", filepath.Join(g.state, "ca.crt"),
 		"DNS", strings.Replace(ServeDNS(t, ours), ":", "@", 1)).Replace(prosodyConfig)
-	for name, content := range map[string]string{
+	WriteFiles(t, dir, map[string]string{
 		"prosody.cfg.lua": config, "ca.crt": string(ca), "none/empty": "", "prosody%2eexample/accounts/analyst.dat": `return { password = "password" };`,
-	} {
-		path := filepath.Join(dir, name)
-		Must(t, errors.Join(os.MkdirAll(filepath.Dir(path), 0o700), os.WriteFile(path, []byte(content), 0o600)))
-	}
+	})
 	// Without this library Prosody would ask the system's DNS servers.
 	Must(t, exec.Command("lua5.4", "-e", "require 'lunbound'").Run())
 	prosody, err := process.Start(filepath.Join(dir, "log"), nil, "prosody", "-F", "--config", filepath.Join(dir, "prosody.cfg.lua"))
@@ -62,5 +57,5 @@ func TestFederatingAndChainingWithProsody(t *testing.T) {
 		}
 	})
 	Must(t, prosody.AwaitListening(t.Context(), clients))
-	python(t, "through_prosody.py", filepath.Join(dir, "ca.crt"), port(clients))
+	python(t, "through_prosody.py", filepath.Join(dir, "ca.crt"), Port(clients))
 }

@@ -38,7 +38,7 @@ func serverIn(t *testing.T, dir, name, domain string) []byte {
 }
 
 func TestJWCryptoSignsForTheBrokerAndVerifiesWhatItSends(t *testing.T) {
-	state, files, httpsPort, receiver := t.TempDir(), claimSets(t), port(process.FreeAddress()), process.FreeAddress()
+	state, files, httpsPort, receiver := t.TempDir(), claimSets(t), Port(process.FreeAddress()), process.FreeAddress()
 	python(t, "with_jwcrypto.py", "keygen", state)
 	keys, err := os.ReadFile(filepath.Join(state, "idp-public.json"))
 	Must(t, err)
@@ -52,5 +52,5 @@ func TestJWCryptoSignsForTheBrokerAndVerifiesWhatItSends(t *testing.T) {
 		manifests += resource("PlatformGrant", fmt.Sprint("idp-", i), fmt.Sprintf("publish: [signals], transmitter: {issuer: %q, audience: %q, jwks: %q}", claims.Iss, claims.Aud, keys))
 	}
 	startGrid(t, state, manifests, "--http-port", httpsPort)
-	python(t, "with_jwcrypto.py", append([]string{"exchange", state, httpsPort, port(receiver)}, files...)...)
+	python(t, "with_jwcrypto.py", append([]string{"exchange", state, httpsPort, Port(receiver)}, files...)...)
 }

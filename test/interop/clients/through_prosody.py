@@ -45,7 +45,8 @@ async def main():
     assert message.xml.find(".//{http://jabber.org/protocol/address}address").attrib == {"type": "ofrom", "jid": PROSODY}
 
     await pubsub.retract(PROSODY, "advisories", "chained", notify=True)
-    assert (await events.get())["pubsub_event"]["items"]["retract"]["id"] == "chained"
+    message = await events.get()
+    assert [(child.name, child["id"]) for child in message["pubsub_event"]["items"]] == [("retract", "chained")], message
     await client.disconnect()
     print("done")
 
