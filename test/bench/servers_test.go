@@ -156,7 +156,7 @@ modules:
   mod_roster: {}
   mod_offline: {}
   mod_pubsub: {host: broker.grid.example, plugins: [flat], max_items_node: 1000}
-`}, `export HOME=DIR EJABBERD_CONFIG_PATH=DIR/config.yml EJABBERD_LOG_PATH=DIR/ejabberd.log ERL_LIBS=$(dirname /usr/lib/*/ejabberd-*)
+`}, `export HOME=DIR EJABBERD_CONFIG_PATH=DIR/config.yml EJABBERD_LOG_PATH=DIR/ejabberd.log ERL_LIBS=/usr/lib/$(uname -m)-linux-gnu
 exec erl +sbwt none +sbwtdcpu none +sbwtdio none -noinput -mnesia dir '"DIR/mnesia"' -s ejabberd`)
 }
 
