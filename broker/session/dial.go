@@ -80,7 +80,7 @@ func (s *Server) initiate(t *transport, to string, peer *policy.Peer) error {
 		return fmt.Errorf("it does not start TLS: %w", err)
 	}
 	host, _ := idna.ToASCII(to) // it was normalised from ASCII
-	err := t.handshake(tls.Client(t.raw, &tls.Config{
+	err := t.handshake(tls.Client(&t.socket, &tls.Config{
 		MinVersion: tls.VersionTLS12, ServerName: host, CipherSuites: s.options.TLS.CipherSuites,
 		InsecureSkipVerify: true, //nolint:gosec // VerifyConnection checks against this peer's own CAs
 		VerifyConnection: func(state tls.ConnectionState) error {

@@ -7,6 +7,7 @@ import (
 	"errors"
 	"io"
 	"net"
+	"slices"
 	"sync/atomic"
 	"time"
 
@@ -20,6 +21,8 @@ const (
 	writeTimeout = 10 * time.Minute
 	// lingerTimeout is how long the other side has to read our last words and close.
 	lingerTimeout = 2 * time.Second
+	// tlsRecordSize is the most that one record holds.
+	tlsRecordSize = 16 << 10
 	// tlsHandshakeRecord is the first byte of direct TLS. XML cannot start with it.
 	tlsHandshakeRecord = 0x16
 )
@@ -27,7 +30,8 @@ const (
 // transport is one TCP connection, and the XML streams over it.
 type transport struct {
 	raw    net.Conn
-	conn   net.Conn // raw, or TLS over it
+	socket socket   // over raw
+	conn   net.Conn // socket, or TLS over it
 	tls    *tls.Conn
 	reader *wire.Reader
 	// namespace is the content namespace, and domain ours.
@@ -43,8 +47,8 @@ type transport struct {
 }
 
 func newTransport(conn net.Conn, namespace, domain string) *transport {
-	t := &transport{raw: conn, namespace: namespace, domain: domain, done: make(chan struct{})}
-	t.use(conn)
+	t := &transport{raw: conn, socket: socket{Conn: conn}, namespace: namespace, domain: domain, done: make(chan struct{})}
+	t.use(&t.socket)
 	return t
 }
 
@@ -54,33 +58,12 @@ func (t *transport) use(conn net.Conn) {
 	t.conn, t.reader, t.opened = conn, wire.NewReader(conn, preLoginStanzaSize), false
 }
 
-// replayed is a connection whose first byte has been looked at.
-type replayed struct {
-	net.Conn
-	first []byte
-	// recording, if set, gets what is read.
-	recording *recording
-}
-
-func (r *replayed) Read(p []byte) (n int, err error) {
-	if n = copy(p, r.first); n > 0 {
-		r.first = r.first[n:]
-	} else {
-		n, err = r.Conn.Read(p)
-	}
-	if r.recording != nil && len(r.recording.records) < maxRecording {
-		r.recording.records = append(r.recording.records, p[:n]...)
-	}
-	return n, err
-}
-
 // acceptTLS runs the server's side of a handshake, after startsWithTLS.
 func (t *transport) acceptTLS(config *tls.Config) error {
-	conn, _ := t.conn.(*replayed)
 	config = config.Clone()
-	conn.recording, config.KeyLogWriter = &t.recording, &t.recording
-	defer func() { conn.recording = nil }()
-	return t.handshake(tls.Server(conn, config))
+	t.socket.recording, config.KeyLogWriter = &t.recording, &t.recording
+	defer func() { t.socket.recording = nil }()
+	return t.handshake(tls.Server(&t.socket, config))
 }
 
 // startsWithTLS waits for the first byte, and puts it back.
@@ -89,7 +72,7 @@ func (t *transport) startsWithTLS() (bool, error) {
 	if _, err := io.ReadFull(t.raw, first); err != nil {
 		return false, err
 	}
-	t.use(&replayed{Conn: t.raw, first: first})
+	t.socket.first = first
 	return first[0] == tlsHandshakeRecord, nil
 }
 
@@ -121,8 +104,18 @@ func (t *transport) dismiss(farewell *wire.StreamError) {
 }
 
 func (t *transport) write(b []byte) error {
-	_, err := t.conn.Write(b)
-	return err
+	if len(b) <= tlsRecordSize {
+		_, err := t.conn.Write(b)
+		return err
+	}
+	for part := range slices.Chunk(b, 2*writeSize) {
+		t.socket.gather()
+		_, err := t.conn.Write(part)
+		if err = errors.Join(err, t.socket.flush()); err != nil {
+			return err
+		}
+	}
+	return nil
 }
 
 // header returns our stream header. id is empty if we initiate the stream.

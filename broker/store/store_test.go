@@ -181,3 +181,21 @@ func TestTwoGridsCannotShareAStore(t *testing.T) {
 	_, err := db("other.example")
 	Contains(t, fmt.Sprint(err), `belongs to the grid "grid.example"`)
 }
+
+func TestRoundsOfSweepingGetToEveryLog(t *testing.T) {
+	s := newDatabase(t).open(t)
+	for i := range 7 {
+		Must(t, appendAll(s, publication(newTopic(t, s, strconv.Itoa(i)), "a", 1, 1)))
+	}
+	newTopic(t, s, "empty")
+	seen := map[string]bool{}
+	for round := 10; round < 13; round++ {
+		topics, err := s.Unswept(round, 3)
+		Must(t, err)
+		Equal(t, len(topics) <= 3, true)
+		for _, topic := range topics {
+			seen[topic.Node] = true
+		}
+	}
+	Equal(t, len(seen), 7)
+}

@@ -80,8 +80,15 @@ func (tx *Tx) sweep(t *Topic, upTo, expiry int64) ([]Backlog, error) {
 	return lost, nil
 }
 
-// Unswept returns the topics whose logs hold events that are not yet swept.
-func (r Reader) Unswept() ([]Topic, error) { return r.topics("WHERE swept < head") }
+// Unswept returns about limit of the topics whose logs hold events that are not yet
+// swept. Consecutive rounds get to all of them.
+func (r Reader) Unswept(round, limit int) ([]Topic, error) {
+	var n int
+	if _, err := r.row("SELECT count(*) FROM topics WHERE swept < head", nil, &n); err != nil {
+		return nil, err
+	}
+	return r.topics("WHERE id IN (SELECT id FROM topics WHERE swept < head ORDER BY id LIMIT ? OFFSET ?)", limit, round%(n/limit+1)*limit)
+}
 
 // Tidy forgets old changes, and hands back space that a shrunken store no longer needs.
 func (s *Store) Tidy() error {

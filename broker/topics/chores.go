@@ -28,7 +28,8 @@ func (s *Service) startChores(ctx context.Context) {
 	s.every(ctx, retryEvery, nil, "storing the policy", func() error { return s.keepRulesCurrent(true) })
 	s.every(ctx, retryEvery, nil, "reading changes", s.sync)
 	s.every(ctx, saveCursorsEvery, s.cursors.urgent, "saving cursors", s.saveCursors)
-	s.every(ctx, sweepEvery, nil, "sweeping the logs", func() error { return s.Sweep(ctx) })
+	round := 0
+	s.every(ctx, sweepEvery, nil, "sweeping the logs", func() error { round++; return s.sweep(ctx, round) })
 	s.every(ctx, tidyEvery, nil, "tidying the store", s.tidy)
 }
 
@@ -53,14 +54,18 @@ func (s *Service) every(ctx context.Context, period time.Duration, sooner Signal
 	})
 }
 
-// Sweep removes the events that everyone has confirmed or that are past their
-// retention, and audits those that a subscriber never got. It runs by itself.
-func (s *Service) Sweep(ctx context.Context) error {
+// sweepsPerRound is about how many logs one round looks at. Where more hold events,
+// as the mailboxes of many absent platforms do, they take turns.
+const sweepsPerRound = 100
+
+// sweep removes the events that everyone has confirmed or that are past their
+// retention, and audits those that a subscriber never got.
+func (s *Service) sweep(ctx context.Context, round int) error {
 	rules := s.Rules()
 	if rules == nil || !rules.Leading {
 		return nil
 	}
-	unswept, err := s.store.Unswept()
+	unswept, err := s.store.Unswept(round, sweepsPerRound)
 	if err != nil {
 		return err
 	}
