@@ -4,6 +4,7 @@ import (
 	"context"
 	"reflect"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -56,6 +57,8 @@ type syncState struct {
 	report    report
 	// unconfirmedSince is when the brokers fell behind, or zero.
 	unconfirmedSince time.Time
+	// roundTime is how long the last round with a change took. Only it is shared with the watches.
+	roundTime atomic.Int64
 }
 
 func setupPolicySync(mgr manager.Manager, o *operator) error {
@@ -64,10 +67,14 @@ func setupPolicySync(mgr manager.Manager, o *operator) error {
 	if s.secrets, err = newReferencedSecrets(mgr, s.recompile); err != nil {
 		return err
 	}
-	changed := handler.EnqueueRequestsFromMapFunc(func(_ context.Context, object client.Object) []reconcile.Request {
-		s.recompile(gridOf(object))
-		return nil
-	})
+	changed := handler.Funcs{
+		CreateFunc: func(_ context.Context, e event.CreateEvent, _ queue) { s.added(e.Object) },
+		UpdateFunc: func(_ context.Context, e event.UpdateEvent, _ queue) {
+			s.recompile(gridOf(e.ObjectOld))
+			s.recompile(gridOf(e.ObjectNew))
+		},
+		DeleteFunc: func(_ context.Context, e event.DeleteEvent, _ queue) { s.recompile(gridOf(e.Object)) },
+	}
 	b := builder.ControllerManagedBy(mgr).Named("policy").
 		WithOptions(controller.Options{MaxConcurrentReconciles: syncWorkers}).
 		WatchesRawSource(source.Func(s.start)).
@@ -100,11 +107,28 @@ func (s *policySync) start(_ context.Context, q queue) error {
 	return nil
 }
 
-func (s *policySync) recompile(grid types.NamespacedName) {
+func (s *policySync) recompile(grid types.NamespacedName) { s.recompileAfter(grid, 0) }
+
+// added lets new resources gather for a few rounds' time. A round costs as much as
+// the Grid is large, so one for each would make filling a Grid quadratic, and would
+// keep a revocation waiting for the round before it.
+func (s *policySync) added(object client.Object) {
+	rounds := 4
+	if compile.VerdictOn(object, time.Now()).Ended.Exists() {
+		rounds = 0
+	}
+	s.recompileAfter(gridOf(object), rounds)
+}
+
+func (s *policySync) recompileAfter(grid types.NamespacedName, rounds int) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	var delay time.Duration
+	if state := s.grids[grid]; state != nil {
+		delay = min(pollEvery, time.Duration(int64(rounds)*state.roundTime.Load()))
+	}
 	if s.dirty[grid] = true; s.queue != nil {
-		s.queue.Add(reconcile.Request{NamespacedName: grid})
+		s.queue.AddAfter(reconcile.Request{NamespacedName: grid}, delay)
 	}
 }
 
@@ -139,6 +163,7 @@ func (s *policySync) Reconcile(ctx context.Context, request reconcile.Request) (
 	}
 	state, dirty := s.takeState(key, grid.UID)
 	if dirty {
+		defer func(started time.Time) { state.roundTime.Store(int64(time.Since(started))) }(time.Now())
 		if err := s.compile(ctx, key, state); err != nil {
 			state.until = time.Now()
 			return reconcile.Result{}, err

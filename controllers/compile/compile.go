@@ -165,9 +165,26 @@ func Compile(in Input) Result {
 
 // oldestFirst gives the order in which resources claim a node or a JID.
 func oldestFirst[T metav1.Object](objects []T) []T {
-	return slices.SortedFunc(slices.Values(objects), func(a, b T) int {
-		return cmp.Or(a.GetCreationTimestamp().Compare(b.GetCreationTimestamp().Time), cmp.Compare(a.GetName(), b.GetName()))
+	// Comparing the objects themselves would miss the processor's cache at each step.
+	type key struct {
+		created int64
+		name    string
+		object  T
+	}
+	keys, sorted := make([]key, len(objects)), make([]T, len(objects))
+	for i, o := range objects {
+		keys[i] = key{o.GetCreationTimestamp().UnixMicro(), o.GetName(), o}
+	}
+	slices.SortFunc(keys, func(a, b key) int {
+		if a.created != b.created {
+			return cmp.Compare(a.created, b.created)
+		}
+		return strings.Compare(a.name, b.name)
 	})
+	for i := range keys {
+		sorted[i] = keys[i].object
+	}
+	return sorted
 }
 
 // noteExpiry returns the time for the Policy.

@@ -59,6 +59,7 @@ func (c *compiler) compileGrants() {
 		verdicts[i] = v
 	}
 	c.jids, c.tokens = make(map[string]string, len(grants)), map[string]string{}
+	c.Policy.Platforms = slices.Grow(c.Policy.Platforms, len(grants))
 	for i, g := range grants {
 		v := verdicts[i]
 		if v.Name != "" {
@@ -190,6 +191,9 @@ func (c *compiler) secret(field string, ref v1alpha1.SecretKeyReference) (string
 
 // normalPin turns either spelling that the schema allows into that of policy.Pin.
 func normalPin(pin string) string {
+	if len(pin) == len("sha256:")+hex.EncodedLen(32) {
+		return strings.ToLower(pin)
+	}
 	hash := strings.TrimRight(strings.TrimPrefix(pin, "sha256:"), "=")
 	if decoded, err := base64.RawStdEncoding.DecodeString(hash); err == nil && len(decoded) == 32 {
 		hash = hex.EncodeToString(decoded)
