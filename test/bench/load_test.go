@@ -228,7 +228,7 @@ func (l *load) deliveryRate() float64 { return l.publishRate() * float64(len(l.s
 // latency returns the 99th percentile from publish to delivery, in ms, at 20 items a second.
 func (l *load) latency() float64 {
 	l.timing.Store(true)
-	for range *roundTime / (50 * time.Millisecond) {
+	for range 2 * *roundTime / (50 * time.Millisecond) {
 		time.Sleep(50 * time.Millisecond)
 		l.send(l.publishers[0], 1)
 	}

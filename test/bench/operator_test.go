@@ -7,6 +7,7 @@ import (
 	"crypto/sha256"
 	"errors"
 	"fmt"
+	"runtime"
 	"slices"
 	"strconv"
 	"testing"
@@ -67,6 +68,7 @@ func BenchmarkPolicy(b *testing.B) {
 		inputs[n], brokers[n] = input, startBroker(b, "")
 	}
 	report("Policy: ms to compile", subjects, inTurns(sizes, func(n int) float64 {
+		runtime.GC() // or the smaller would be charged for the garbage of the larger
 		return timed(func() {
 			policies[n] = compile.Compile(inputs[n]).Policy
 			Equal(b, len(policies[n].Platforms), n)
@@ -198,26 +200,29 @@ func (f *fleet) revokeWhileCreating(ctx context.Context, grants []string) []floa
 	return delays
 }
 
+// writes counts the operator's so far.
+func (f *fleet) writes() float64 {
+	requests, err := f.cluster.OperatorRequests()
+	Must(f, err)
+	return float64(len(slices.DeleteFunc(requests, func(r cluster.Request) bool { return !r.Writes() })))
+}
+
 func (f *fleet) writesAtRest() float64 {
-	count := func() int {
-		requests, err := f.cluster.OperatorRequests()
-		Must(f, err)
-		return len(slices.DeleteFunc(requests, func(r cluster.Request) bool { return !r.Writes() }))
-	}
 	time.Sleep(5 * time.Second)
-	before := count()
+	before := f.writes()
 	time.Sleep(20 * time.Second)
-	return float64(count() - before)
+	return f.writes() - before
 }
 
 func BenchmarkOperator(b *testing.B) {
 	var subjects []string
-	var converge, writes, resident, calm, busy []float64
+	var converge, work, writes, resident, calm, busy []float64
 	for _, grants := range []int{1000, 10_000} {
 		b.Run(strconv.Itoa(grants), func(b *testing.B) {
 			f, connected := startFleet(b), names("platform", 2*revocations)
 			subjects = append(subjects, fmt.Sprintf("%d grants, %d Topics", grants, grants/10))
-			converge, writes = append(converge, f.converge(b.Context(), grants)), append(writes, f.writesAtRest())
+			converge = append(converge, f.converge(b.Context(), grants))
+			work, writes = append(work, f.writes()), append(writes, f.writesAtRest())
 			calm = append(calm, percentile(f.revoke(b.Context(), connected[:revocations]), 99))
 			resident = append(resident, memory(b, f.cluster.Operator, "VmHWM")/1024)
 			busy = append(busy, percentile(f.revokeWhileCreating(b.Context(), connected[revocations:]), 99))
@@ -227,6 +232,7 @@ func BenchmarkOperator(b *testing.B) {
 		return
 	}
 	report("Operator: seconds until all are created and Ready", subjects, once(converge...))
+	report("Operator: writes until then", subjects, once(work...))
 	report("Operator: writes in 20 s at rest", subjects, once(writes...))
 	report("Operator: the most MiB resident", subjects, once(resident...))
 	report("Revocation: ms until the socket closes, p99", subjects, once(calm...))
