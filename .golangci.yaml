@@ -25,7 +25,8 @@ linters:
     nolintlint: {require-explanation: true, require-specific: true, allow-unused: false}
     gosec:
       # Opening the files and addresses that a user names is what these programs are for.
-      excludes: [G304, G703, G704]
+      # G602 reports indexes that are in range, and not the same ones on each run.
+      excludes: [G304, G602, G703, G704]
     depguard:
       rules:
         no-kubernetes:

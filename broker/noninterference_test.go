@@ -118,7 +118,7 @@ func TestAPlatformLearnsNothingOfWhatItIsNotClearedFor(t *testing.T) {
 					w.low.Ack()
 				}
 			},
-			"low is away for a while": func(t *rapid.T) {
+			"low is away for a while": func(*rapid.T) {
 				for _, w := range both {
 					w.low.Drop()
 					if w == secret {

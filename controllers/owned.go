@@ -71,7 +71,7 @@ func ensure[T client.Object](ctx context.Context, o *operator, owner client.Obje
 // fetch looks past the cache before it believes that an object is missing: one
 // that is somebody else's, or has lost its labels, is not in it.
 func fetch[T client.Object](ctx context.Context, o *operator, like T) (live T, found bool, err error) {
-	live, _ = reflect.New(reflect.TypeOf(like).Elem()).Interface().(T)
+	live, _ = reflect.TypeAssert[T](reflect.New(reflect.TypeOf(like).Elem()))
 	key := client.ObjectKeyFromObject(like)
 	if err = o.Get(ctx, key, live); apierrors.IsNotFound(err) {
 		err = o.live.Get(ctx, key, live)

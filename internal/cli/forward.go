@@ -64,5 +64,5 @@ func (k *cluster) reach(ctx context.Context, pod *corev1.Pod, port int) (address
 	case <-ready:
 	}
 	ports, _ := forwarder.GetPorts() // it fails only before it is ready
-	return net.JoinHostPort("127.0.0.1", strconv.Itoa(int(ports[0].Local))), func() { cancel(); <-ended }, nil
+	return net.JoinHostPort("127.0.0.1", strconv.Itoa(int(ports[0].Local))), func() { cancel(); <-ended }, nil //nolint:errcheck // it was told to end
 }

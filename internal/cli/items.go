@@ -139,13 +139,13 @@ func printEvent(w io.Writer, output *format, e client.Event) error {
 		}{e.Kind, e.Node, e.ID, e.Label, e.Publisher, e.Origin, e.Delayed, string(e.Payload)}, "")
 	}
 	if output.value == "text" {
-		heading := fmt.Sprintf("# %s: %s", e.Node, e.Kind)
+		heading := fmt.Appendf(nil, "# %s: %s", e.Node, e.Kind)
 		for _, part := range [][2]string{{" ", e.ID}, {" as ", e.Label}, {" by ", e.Publisher}, {" via ", e.Origin}} {
 			if part[1] != "" {
-				heading += part[0] + part[1]
+				heading = append(heading, part[0]+part[1]...)
 			}
 		}
-		if _, err := fmt.Fprintln(w, plain(heading)); err != nil {
+		if _, err := fmt.Fprintln(w, plain(string(heading))); err != nil {
 			return err
 		}
 	}

@@ -67,7 +67,7 @@ func printLine(w io.Writer, format string, args ...any) {
 // printPayload leaves the bytes alone unless they go to a terminal.
 func printPayload(w io.Writer, payload []byte) error {
 	text := string(payload)
-	if file, ok := w.(*os.File); ok && term.IsTerminal(int(file.Fd())) { //nolint:gosec // a descriptor fits
+	if file, ok := w.(*os.File); ok && term.IsTerminal(int(file.Fd())) {
 		text = escape(text, "\n\t")
 	}
 	_, err := fmt.Fprintln(w, strings.TrimSuffix(text, "\n"))

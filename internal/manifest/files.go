@@ -39,11 +39,11 @@ func (r *reader) read(path string, named bool) {
 	if !named && !isDir && !slices.Contains([]string{".yaml", ".yml", ".json"}, strings.ToLower(filepath.Ext(path))) {
 		return
 	}
-	if real, err := filepath.EvalSymlinks(path); err == nil {
-		if real, _ = filepath.Abs(real); r.seen[real] {
+	if resolved, err := filepath.EvalSymlinks(path); err == nil {
+		if resolved, _ = filepath.Abs(resolved); r.seen[resolved] {
 			return
 		}
-		r.seen[real] = true
+		r.seen[resolved] = true
 	}
 	if !isDir {
 		text, err := textfile.Read(path, r.stdin)

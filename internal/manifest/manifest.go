@@ -50,7 +50,7 @@ type Fault struct {
 	Message string `json:"message"`
 }
 
-func (f Fault) Error() string { return f.Position.String() + ": " + f.Message }
+func (f Fault) Error() string { return f.String() + ": " + f.Message }
 
 // Set is the content of some files.
 type Set struct {

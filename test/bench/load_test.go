@@ -130,8 +130,8 @@ func (l *load) scan(c *Client, handle func([]byte)) {
 
 // answerPing confirms the events so far. A broker asks only once at a time.
 func answerPing(c *Client, stanzas []byte) {
-	if at := bytes.Index(stanzas, []byte("get' id='")); at >= 0 {
-		id, _, _ := bytes.Cut(stanzas[at+len("get' id='"):], []byte("'"))
+	if _, rest, found := bytes.Cut(stanzas, []byte("get' id='")); found {
+		id, _, _ := bytes.Cut(rest, []byte("'"))
 		_, _ = fmt.Fprintf(c.Conn, "<iq type='result' id='%s'/>", id) // the next read reports a failure
 	}
 }

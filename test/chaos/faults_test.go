@@ -28,11 +28,11 @@ func (f fault) lasting() bool {
 }
 
 var (
-	killed = fault{"kill -9", func(r *run, at *replica) func() {
+	killed = fault{"kill -9", func(_ *run, at *replica) func() {
 		at.Kill()
 		return at.Start
 	}}
-	stopped = fault{"SIGTERM", func(r *run, at *replica) func() {
+	stopped = fault{"SIGTERM", func(_ *run, at *replica) func() {
 		at.Stop()
 		return at.Start
 	}}

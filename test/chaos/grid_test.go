@@ -58,7 +58,7 @@ func smallDisk(t *testing.T) string {
 // startGrid runs one replica on SQLite, or more on PostgreSQL.
 func startGrid(t *testing.T, program string, replicas int) *grid {
 	g := &grid{T: t, Grid: Unstarted(t), disk: smallDisk(t)}
-	g.Grid.Config.DataDir = g.disk
+	g.Config.DataDir = g.disk
 	g.Policy.Limits.ConnectionsPerPlatform = 1000 // a stalled proxy keeps the dead ones open
 	for _, node := range []string{reports, ballast} {
 		g.Policy.Topics = append(g.Policy.Topics, policy.Topic{Node: node, Resource: node, TopicConfig: policy.DefaultTopicConfig()})
