@@ -260,12 +260,16 @@ func TestASourceWithoutLabelsGetsTheTopicsDefaultAndRetractsOnlyItsOwn(t *testin
 	consumer := f.ours.Login("consumer").Subscribe("copy")
 	f.ours.Login("provider").Publish("t", "ours")
 	consumer.Hears("ours")
+	f.ours.Clear("provider", amber)
+	f.ours.Login("provider").Publish("copy", "amber")
+	consumer.Hears("amber")
 
 	service := f.streamFrom(partnerService, f.theirs.Server).External()
+	service.Send(peerEvent(partnerService, "t", "<item id='amber'>"+Payload("")+"</item><retract id='amber'/>"))
 	service.Send(peerEvent(partnerService, "t", "<retract id='ours'/><item id='theirs'>"+Payload("")+"</item><retract id='theirs'/>"))
 	Equal(t, textOf(consumer.Hears("theirs"), "displaymarking"), amber)
 	consumer.Hears("-theirs")
-	Equal(t, consumer.Items("copy"), "ours")
+	Equal(t, consumer.Items("copy"), "ours amber")
 }
 
 func TestAPayloadThatUsesTheStreamsOwnPrefixPassesAlongAChain(t *testing.T) {
@@ -274,4 +278,27 @@ func TestAPayloadThatUsesTheStreamsOwnPrefixPassesAlongAChain(t *testing.T) {
 	consumer := g.Login("consumer").Subscribe("copy")
 	g.Login("provider").Set(Publication("t", "a", Payload("<stream:x/>")))
 	Contains(t, string(consumer.Hears("a").Raw()), "xmlns:stream='"+wire.NSStream+"'", Payload("<stream:x/>"))
+}
+
+func TestARetractionOrADowngradeReachesAnItemUnderAnotherLabel(t *testing.T) {
+	f := federate(t, green, amber, red)
+	f.theirs.Grant(Service, "subscribe t")
+	f.theirs.Clear(Service, red)
+	f.ours.Grant("cleared", "subscribe *")
+	f.ours.Clear("cleared", red)
+	for service, source := range map[string]*Grid{Service: f.ours, partnerService: f.theirs} {
+		source.Grant("low", "publish t")
+		source.Clear("provider", red)
+		f.ours.Topic(service, from(service, "t"), func(t *policy.Topic) { t.LabelFromPayload = true })
+		awaitChain(f.ours, service, "")
+		cleared, uncleared := f.ours.Login("cleared").Subscribe(service), f.ours.Login("consumer").Subscribe(service)
+		low, high := source.Login("low"), source.Login("provider")
+		low.Set(Publication("t", "raised", Payload("<Incident restriction='red'/>")))
+		low.Set(retract("t", "raised"))
+		high.PublishAs("t", "lowered", red)
+		high.PublishAs("t", "lowered", green)
+		high.Set(retract("t", "lowered"))
+		cleared.Hears("raised", "-raised", "lowered", "lowered", "-lowered")
+		Equal(t, cleared.Items(service)+uncleared.Heard(), "")
+	}
 }

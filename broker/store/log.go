@@ -44,8 +44,8 @@ type Event struct {
 	// UID identifies the event without revealing its Seq, and is kept along chains.
 	UID  string
 	Item string
-	// Label is zero for an event that any subscriber may see. Marked is set if it
-	// was chosen for this event, and not just the Grid's default.
+	// Label is zero for an event that any subscriber may see. Marked is set if its
+	// publisher or its first topic chose it, and it did not start as the Grid's default.
 	Label     label.ID
 	Marked    bool
 	Publisher string

@@ -36,6 +36,12 @@ func OpenSQLite(ctx context.Context, dir, domain string) (*Store, error) {
 		"wal_autocheckpoint(4000)", "journal_size_limit(33554432)", "temp_store(MEMORY)",
 	}}.Encode()}
 	db, err := sql.Open("sqlite", dsn.String())
+	if err == nil {
+		b.anchor, err = sql.Open("sqlite", dsn.String())
+	}
+	if err == nil {
+		_, err = b.anchor.ExecContext(ctx, "SELECT count(*) FROM sqlite_schema")
+	}
 	if err != nil {
 		return nil, errors.Join(err, b.close())
 	}
@@ -47,6 +53,9 @@ func OpenSQLite(ctx context.Context, dir, domain string) (*Store, error) {
 type sqlite struct {
 	dir  string
 	lock *flock.Flock
+	// anchor keeps one connection open. After the last has closed, SQLite has to
+	// write before it can read again, and on a full disk it could not.
+	anchor *sql.DB
 }
 
 func (*sqlite) rebind(query string) string { return query }
@@ -63,7 +72,13 @@ func (*sqlite) begin(tx *Tx, _ bool) error { return tx.exec("BEGIN IMMEDIATE") }
 func (*sqlite) commit(tx *Tx) error        { return tx.exec("COMMIT") }
 func (*sqlite) patience() string           { return "SELECT 1" }
 func (*sqlite) rowLock() string            { return "" }
-func (b *sqlite) close() error             { return b.lock.Close() }
+
+func (b *sqlite) close() (err error) {
+	if b.anchor != nil {
+		err = b.anchor.Close()
+	}
+	return errors.Join(err, b.lock.Close())
+}
 
 // Without statistics, SQLite may prefer to scan a range of the primary key.
 func (*sqlite) usingIndex(name string) string { return " INDEXED BY " + name }

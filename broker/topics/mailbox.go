@@ -27,8 +27,9 @@ var (
 
 const (
 	mailboxRetention = 7 * 24 * time.Hour
-	// mailboxSize bounds the bytes of the messages that wait for one platform.
-	mailboxSize = 256 << 20
+	// mailboxSize bounds the bytes of the messages that wait for one platform. Events
+	// from a peer's topics have more room, so that other messages cannot crowd them out.
+	mailboxSize, mailboxSizeForEvents = 256 << 20, 4 << 30
 )
 
 func (m mailbox) of(platform string) string { return m.prefix + platform }
@@ -75,8 +76,12 @@ func (c *change) place(e *store.Event, mailbox *store.Topic, confirmed int64) er
 	// The first message of all has no offset, which reads as zero.
 	start, _ := strconv.ParseInt(first[0].Item, 10, 64)
 	offset, _ := strconv.ParseInt(last[0].Item, 10, 64)
-	if offset += int64(len(last[0].Payload)); offset-start+int64(len(e.Payload)) > mailboxSize {
-		return policy.Refuse(MailboxFull, "the recipient has the limit of %d MiB of messages waiting", mailboxSize>>20)
+	limit := int64(mailboxSize)
+	if c.rules.PeerService(e.Publisher) != nil {
+		limit = mailboxSizeForEvents
+	}
+	if offset += int64(len(last[0].Payload)); offset-start+int64(len(e.Payload)) > limit {
+		return policy.Refuse(MailboxFull, "the recipient has the limit of %d MiB of messages waiting", limit>>20)
 	}
 	e.Item = strconv.FormatInt(offset, 10)
 	return nil
@@ -168,6 +173,6 @@ func (s *Service) admitMail(recipient *policy.Member, d *Delivery) bool {
 		return a.may(policy.Read)
 	default:
 		d.Delayed = true
-		return a.may(policy.Read) && d.Rules.Visible(recipient, a.topic).Has(d.Label)
+		return a.readable().Has(d.Label)
 	}
 }

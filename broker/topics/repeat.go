@@ -1,7 +1,6 @@
 package topics
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"crypto/rand"
@@ -66,6 +65,7 @@ func (s *Service) repeatLocal(chain store.Chain, d *Delivery) error {
 	if e.Label = 0; d.Rules.Covering(d.Topic, d.Label) != nil {
 		e.Label, e.Marked = d.Rules.Covering(d.Topic, d.Label).ID, e.Marked || d.Topic.Label != 0
 	}
+	e.Marked = e.Marked || e.Label != d.Rules.Catalog.Default.ID
 	item, err := wire.Parse(slices.Concat([]byte("<item"+e.Scope+">"), e.Payload, []byte("</item>")))
 	if err != nil {
 		return err
@@ -129,24 +129,22 @@ func (s *Service) repeat(chain store.Chain, e *store.Event, payload *wire.Elemen
 	if cameFrom(e.UID, a.stored) {
 		return nil // it has gone round a cycle
 	}
-	unlabelled := chain.Service != a.rules.Service && !e.Marked // so its source knows no labels
-	if unlabelled && a.topic.DefaultLabel != 0 && reach.Has(e.Label) {
-		e.Label, e.Marked, reach = a.topic.DefaultLabel, true, reach.Union(label.Set{a.topic.DefaultLabel})
+	seen := reach.Intersect(seenByPublisher(a.rules, e))
+	grid := a.rules.Catalog.Default.ID
+	arrivedAsDefault := e.Label == grid
+	if chain.Service != a.rules.Service && !e.Marked && a.topic.DefaultLabel != 0 && reach.Has(e.Label) {
+		e.Label, reach = a.topic.DefaultLabel, reach.Union(label.Set{a.topic.DefaultLabel})
 	}
 	reach = reach.Intersect(a.rules.Visible(a.member, a.topic))
-	replaces := reach
-	if !unlabelled {
-		replaces = reach.Intersect(seenByPublisher(a.rules, e))
-	}
 	entry := audit.Event{Action: "repeat", Platform: chain.Creator, Topic: a.topic.Node, Item: e.Item, Target: chain.Service + " " + chain.Node}
 	e.At, e.Origin = time.Now().UnixMicro(), chain.Service
 	err := a.checkRepeated(e, payload, reach)
 	if entry.Label = a.rules.LabelName(e.Label); err == nil {
-		replaces = replaces.Union(label.Set{e.Label}) // which its payload may have raised
+		// An item that is not Marked is one that anybody at its source could see.
+		e.Marked = e.Marked && (!arrivedAsDefault || e.Label == grid)
 		once := sha256.Sum256(fmt.Appendf(nil, "%t %q %q %s", e.Kind == store.Published, e.UID, e.Item, e.Payload))
-		err = s.appendRepeated(&store.Append{
-			Topic: chain.Topic, Events: []*store.Event{e}, MaxItems: keptItems(&a.topic.TopicConfig), Replaces: replaces, Once: once[:],
-		})
+		batch := &store.Append{Topic: chain.Topic, Events: []*store.Event{e}, MaxItems: keptItems(&a.topic.TopicConfig), Once: once[:]}
+		err = s.store.Update(func(tx *store.Tx) error { return appendRepeated(tx, a.topic, batch, reach, seen) })
 	}
 	if errors.Is(err, store.ErrDuplicate) || errors.Is(err, store.ErrNoTopic) {
 		return nil
@@ -158,18 +156,6 @@ func (s *Service) repeat(chain store.Chain, e *store.Event, payload *wire.Elemen
 	return err
 }
 
-// seenByPublisher returns the labels that an event's publisher is known to be
-// cleared for. It cannot replace or retract any other item through a chain.
-func seenByPublisher(rules *policy.Rules, e *store.Event) (seen label.Set) {
-	if l := rules.Catalog.Get(e.Label); l != nil {
-		seen = rules.Catalog.UpTo(l)
-	}
-	if m := rules.Member(e.Publisher); m != nil {
-		seen = seen.Union(m.Clearance)
-	}
-	return seen
-}
-
 func (a access) checkRepeated(e *store.Event, payload *wire.Element, reach label.Set) error {
 	if e.Kind == store.Published {
 		marking, err := checkPayload(a.topic, payload)
@@ -178,7 +164,7 @@ func (a access) checkRepeated(e *store.Event, payload *wire.Element, reach label
 		}
 		if marking != "" && e.Label != 0 {
 			marked, err := a.rules.Catalog.Named(marking)
-			if e.Marked = true; err != nil || !a.rules.Catalog.Get(e.Label).Dominates(marked) {
+			if err != nil || !a.rules.Catalog.Get(e.Label).Dominates(marked) {
 				e.Label = cmp.Or(marked, new(label.Label)).ID
 			}
 		}
@@ -188,44 +174,6 @@ func (a access) checkRepeated(e *store.Event, payload *wire.Element, reach label
 		return policy.Refuse(Invalid, "the item's ID is longer than %d bytes", MaxIDLength)
 	} else if !reach.Has(e.Label) {
 		return policy.Refuse(policy.LabelExcluded, "the item's label is not one that may pass along this chain")
-	}
-	return nil
-}
-
-func (s *Service) appendRepeated(a *store.Append) error {
-	e := a.Events[0]
-	return s.store.Update(func(tx *store.Tx) error {
-		held, err := tx.Items(store.Query{Topic: a.Topic, Labels: a.Replaces, Window: policy.MaxItemsLimit, IDs: []string{e.Item}, Limit: len(a.Replaces), Size: 1 << 30})
-		if err != nil {
-			return err
-		}
-		if e.Kind != store.Published {
-			err = retractRepeated(tx, a, held.Items)
-		} else if !isOwnUID(e.UID) && slices.ContainsFunc(held.Items, func(item *store.Event) bool {
-			return item.Origin == e.Origin && item.Label == e.Label && bytes.Equal(item.Payload, e.Payload)
-		}) {
-			err = store.ErrDuplicate // another server's re-sending comes under a new message ID
-		}
-		if err != nil {
-			return err
-		}
-		return tx.Append(a)
-	})
-}
-
-// retractRepeated removes the items, and gives a a retraction under the label of each.
-func retractRepeated(tx *store.Tx, a *store.Append, items []*store.Event) error {
-	retraction := *a.Events[0]
-	for i, item := range items {
-		if item.Origin != retraction.Origin {
-			return policy.Refuse(policy.NotGranted, "a source can retract only the items that came from it")
-		}
-		if err := tx.RemoveItems(a.Topic, []store.Item{{ID: item.Item, Label: item.Label, Seq: item.Seq}}); err != nil {
-			return err
-		}
-		e := retraction
-		e.Label, e.Marked = item.Label, item.Marked
-		a.Events = append(a.Events[:i], &e)
 	}
 	return nil
 }
