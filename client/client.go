@@ -121,7 +121,7 @@ func (c *Client) requester(ctx context.Context) (*requester, error) {
 	if err != nil {
 		return nil, err
 	}
-	r = startRequester(conn)
+	r = startRequester(conn, min(c.settings.keepAlive, 5*time.Second))
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if c.closed {
@@ -153,15 +153,17 @@ type requester struct {
 	conn *conn
 	done chan struct{} // closed when the connection has failed; err says how
 	err  error
-	// heard counts the stanzas that have arrived.
-	heard atomic.Int64
+	// unanswered is when the first request since the last stanza was sent, and
+	// patience how long after that the connection may be given up.
+	unanswered atomic.Pointer[time.Time]
+	patience   time.Duration
 
 	mu      sync.Mutex
 	waiting map[string]chan *wire.Element
 }
 
-func startRequester(conn *conn) *requester {
-	r := &requester{conn: conn, done: make(chan struct{}), waiting: map[string]chan *wire.Element{}}
+func startRequester(conn *conn, patience time.Duration) *requester {
+	r := &requester{conn: conn, patience: patience, done: make(chan struct{}), waiting: map[string]chan *wire.Element{}}
 	go func() {
 		defer close(r.done)
 		defer conn.abort()
@@ -177,7 +179,7 @@ func (r *requester) receive() error {
 	if err != nil {
 		return err
 	}
-	if r.heard.Add(1); !r.conn.isAnswer(stanza) {
+	if r.unanswered.Store(nil); !r.conn.isAnswer(stanza) {
 		return r.conn.decline(context.Background(), stanza)
 	}
 	r.mu.Lock()
@@ -199,7 +201,7 @@ func (r *requester) roundTrip(ctx context.Context, kind string, body []byte) (*w
 		defer r.mu.Unlock()
 		delete(r.waiting, id)
 	}()
-	heard := r.heard.Load()
+	r.unanswered.CompareAndSwap(nil, new(time.Now()))
 	// If writing fails, reading will too, and may learn why.
 	_ = r.conn.write(ctx, r.conn.iq(kind, id, body))
 	select {
@@ -208,8 +210,8 @@ func (r *requester) roundTrip(ctx context.Context, kind string, body []byte) (*w
 	case <-r.done:
 		return nil, r.err
 	case <-ctx.Done():
-		// A connection that was silent for a whole request may be dead, so the next gets a new one.
-		if errors.Is(ctx.Err(), context.DeadlineExceeded) && r.heard.Load() == heard {
+		// A connection that has long been silent may be dead, so the next request gets a new one.
+		if since := r.unanswered.Load(); since != nil && time.Since(*since) >= r.patience {
 			r.conn.abort()
 		}
 		return nil, ctx.Err()

@@ -7,6 +7,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 	"testing"
 	"time"
@@ -122,7 +123,8 @@ func TestThePublicSamplesArriveUnchanged(t *testing.T) {
 			Must(t, err)
 			_, err = provider.Publish(t.Context(), node, client.Item{Payload: sample})
 			Must(t, err)
-			if node == "xml" { // from the root element on
+			if node == "xml" { // from the root element on, and without comments, which XMPP cannot carry (RFC 6120 §11.1)
+				sample = regexp.MustCompile(`(?s)<!--.*?-->`).ReplaceAll(sample, nil)
 				sample = bytes.TrimSpace(sample[bytes.Index(sample, []byte("<IODEF-Document")):])
 			}
 			Equal(t, string(receive(t, s, 1)[0].Payload), string(sample))

@@ -15,6 +15,8 @@ const (
 	nsSM = "urn:xmpp:sm:3"
 	// maxEarly bounds the bytes of events that can arrive while still subscribing.
 	maxEarly = 256 << 20
+	// maxRetryPause bounds the time between looks for a topic that is missing.
+	maxRetryPause = 10 * time.Minute
 )
 
 // Subscription receives the events of some topics over a connection of its own.
@@ -27,6 +29,10 @@ type Subscription struct {
 	// gone holds the nodes whose subscription the connection did not find, and
 	// ended those that the handler knows to have ended.
 	gone, ended map[string]bool
+	// retryAt, if set, is when to connect again and look for a topic that was not
+	// found. It may only be closed for a while, with its subscription kept.
+	retryAt    time.Time
+	retryPause time.Duration
 
 	conn *conn
 	// early holds what arrived while subscribing, and handled counts the stanzas
@@ -69,6 +75,7 @@ func (s *Subscription) open(ctx context.Context, again bool) error {
 		return err
 	}
 	s.conn, s.early, s.handled, s.pending, s.gone = conn, nil, 0, nil, map[string]bool{}
+	missing := false
 	ctx, cancel := context.WithTimeout(ctx, requestTimeout)
 	defer cancel()
 	defer context.AfterFunc(ctx, conn.abort)()
@@ -78,6 +85,7 @@ func (s *Subscription) open(ctx context.Context, again bool) error {
 		err = s.askEach(ctx, "get", "subscriptions", nil, func(node string, answer *wire.Element) error {
 			listed := answer.First().Child(wire.NSPubSub, "subscriptions").All(wire.NSPubSub, "subscription")
 			s.gone[node] = !slices.ContainsFunc(listed, func(e *wire.Element) bool { return e.Attr("jid") == conn.jid })
+			missing = missing || refusal(answer) != nil
 			return nil
 		})
 	}
@@ -90,7 +98,7 @@ func (s *Subscription) open(ctx context.Context, again bool) error {
 			case refused == nil:
 				delete(s.ended, node)
 			case again:
-				s.gone[node] = true
+				s.gone[node], missing = true, true
 			default:
 				return refused
 			}
@@ -99,6 +107,11 @@ func (s *Subscription) open(ctx context.Context, again bool) error {
 	}
 	if err != nil {
 		s.disconnect()
+	} else if missing {
+		s.retryPause = min(max(s.settings.keepAlive, 2*s.retryPause), maxRetryPause)
+		s.retryAt = time.Now().Add(s.retryPause)
+	} else {
+		s.retryAt, s.retryPause = time.Time{}, 0
 	}
 	return err
 }
@@ -143,7 +156,9 @@ func (s *Subscription) askEach(ctx context.Context, kind, name string, attrs []s
 // refuses the platform.
 //
 // A subscription that a reconnection finds gone is reported as Ended, and is not
-// made again. The grid keeps one queue of notices per platform, so handle can also
+// made again. If its topic was only closed, its events resume once that is back.
+//
+// The grid keeps one queue of notices per platform, so handle can also
 // get Approved, the last item that comes with it, or Ended for another of the
 // platform's topics: go by Event.Node.
 func (s *Subscription) Receive(ctx context.Context, handle func(Event) error) error {
@@ -179,6 +194,9 @@ func (s *Subscription) receive(ctx context.Context, handle func(Event) error) er
 		}
 	}
 	for ctx.Err() == nil {
+		if !s.retryAt.IsZero() && time.Now().After(s.retryAt) {
+			return brokenError{errors.New("it is time to look for a missing topic again")}
+		}
 		stanza, err := s.next(ctx)
 		if err == nil {
 			err = s.process(ctx, stanza, handle)

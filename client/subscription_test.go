@@ -89,7 +89,7 @@ func (f writerFunc) Write(p []byte) (int, error) { return f(p) }
 func TestARequestThatTimesOutDiscardsASilentConnection(t *testing.T) {
 	g := grid(t)
 	through, forget := forgetful(t, g)
-	provider := connect(t, g, "provider", through)
+	provider := connect(t, g, "provider", through, client.WithKeepAlive(50*time.Millisecond))
 	forget()
 	ctx, cancel := context.WithTimeout(t.Context(), 100*time.Millisecond)
 	defer cancel()
@@ -105,4 +105,41 @@ func TestReceiveLeavesAConnectionThatHasGoneSilent(t *testing.T) {
 	forget()
 	publish(t, connect(t, g, "provider"), "xml", "a")
 	Equal(t, describe(receive(t, s, 1)), "xml:published:a")
+}
+
+func TestOneCallersShortDeadlineLeavesTheConnectionAlone(t *testing.T) {
+	g := grid(t)
+	provider := connect(t, g, "provider")
+	ctx, cancel := context.WithTimeout(t.Context(), 0)
+	defer cancel()
+	_, _ = provider.Labels(ctx)
+	publish(t, provider, "xml", "a")
+	g.Audited("action", "publish")
+	Equal(t, strings.Count(g.AuditLog(), `"action":"login"`), 1)
+}
+
+func TestEventsResumeWhenAClosedTopicIsBack(t *testing.T) {
+	g := grid(t)
+	provider := connect(t, g, "provider")
+	s := subscribe(t, connect(t, g, "consumer", client.WithKeepAlive(500*time.Millisecond)), "xml")
+	publish(t, provider, "xml", "a")
+	receive(t, s, 1) // which disconnects
+	declared := g.Policy.Topics
+	g.Policy.Topics = nil
+	g.Apply()
+
+	ctx, cancel := context.WithTimeout(t.Context(), time.Minute)
+	defer cancel()
+	var events []client.Event
+	_ = s.Receive(ctx, func(e client.Event) error {
+		if events = append(events, e); e.Kind != client.Ended {
+			cancel()
+			return nil
+		}
+		g.Policy.Topics = declared
+		g.Apply()
+		publish(t, provider, "xml", "b")
+		return nil
+	})
+	Equal(t, describe(events), "xml:ended: xml:published:b")
 }
