@@ -169,5 +169,11 @@ func overlay(base, over map[string]string) map[string]string {
 
 // remove deletes exactly the object that was seen.
 func (o *operator) remove(ctx context.Context, object client.Object) error {
-	return client.IgnoreNotFound(o.Delete(ctx, object, client.Preconditions{UID: new(object.GetUID())}))
+	err := o.Delete(ctx, object, client.Preconditions{UID: new(object.GetUID())})
+	// A namespace that is being deleted takes the operator's rights in it along, and the object too.
+	var namespace corev1.Namespace
+	if apierrors.IsForbidden(err) && o.live.Get(ctx, client.ObjectKey{Name: object.GetNamespace()}, &namespace) == nil && namespace.DeletionTimestamp != nil {
+		return nil
+	}
+	return client.IgnoreNotFound(err)
 }

@@ -3,7 +3,6 @@ package compile_test
 import (
 	"encoding/base64"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"reflect"
 	"slices"
@@ -15,6 +14,7 @@ import (
 	"github.com/xmppgrid/xmppgrid/api/v1alpha1"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
 	"github.com/xmppgrid/xmppgrid/controllers/compile"
+	"github.com/xmppgrid/xmppgrid/controllers/resources"
 	. "github.com/xmppgrid/xmppgrid/internal/brokertest"
 	"github.com/xmppgrid/xmppgrid/internal/manifest"
 	"github.com/xmppgrid/xmppgrid/internal/pki"
@@ -158,23 +158,20 @@ func TestAPasswordIsTheSameWithTheLineEndOfItsFile(t *testing.T) {
 	Equal(t, with("k").Equal(with("k ")), false)
 }
 
-func BenchmarkCompilingAndLoadingAPolicy(b *testing.B) {
-	for _, platforms := range []int{10_000, 100_000} {
-		in := input(b, "Grid soc:", "Topic t: payloadType: JSON", "PlatformGrant p: subscribe: [t], publish: ['p-*']")
-		for i := range platforms - 1 {
-			in.Grants = append(in.Grants, in.Grants[0].DeepCopy())
-			in.Grants[i+1].Name = "p" + strconv.Itoa(i*7919%platforms)
-		}
-		b.Run(strconv.Itoa(platforms), func(b *testing.B) {
-			for b.Loop() {
-				var loaded policy.Policy
-				encoded, err := json.Marshal(compile.Compile(in).Policy)
-				Must(b, errors.Join(err, json.Unmarshal(encoded, &loaded)))
-				_, err = loaded.At(now)
-				Must(b, err)
-			}
-		})
-	}
+func TestOptionalFieldsReachThePolicyAndTheWorkload(t *testing.T) {
+	in := input(t,
+		"Grid soc: topicDefaults: {payloadType: STIX, accessModel: Authorize}, tokens: {keyRevision: 3}, storage: {postgres: {secretRef: {name: there, key: k}}},"+
+			" tls: {dnsNames: [more.example]}, pod: {tolerations: [{key: spot}]}",
+		"Topic t: payloadType: IODEF, sendLastPublishedItem: OnSubscribe, labelFromPayload: true, itemExpiry: 2h",
+		"PlatformGrant p: subscribe: [t], transmitter: {issuer: i, eventTypes: ['urn:*']}, receiver: {url: 'https://r.example', topics: [t], passThrough: true}",
+	)
+	p := compile.Compile(in).Policy
+	Equal(t, fmt.Sprintln(p.TopicDefaults.PayloadType, p.TopicDefaults.AccessModel, p.TokenKeyRevision), "STIX authorize 3\n")
+	Equal(t, fmt.Sprintln(p.Topics[0].SendLastItem, p.Topics[0].LabelFromPayload, p.Topics[0].ItemExpiry), "true true 2h0m0s\n")
+	Equal(t, fmt.Sprintln(p.Platforms[0].Transmitter.EventTypes, p.Platforms[0].Receiver.PassThrough), "[urn:*] true\n")
+	Contains(t, fmt.Sprint(resources.ServerCertificate(in.Grid, "").Spec.DNSNames), "more.example")
+	pod := resources.StatefulSet(in.Grid, "image").Spec.Template.Spec
+	Equal(t, pod.Tolerations[0].Key+" "+pod.TopologySpreadConstraints[0].TopologyKey, "spot kubernetes.io/hostname")
 }
 
 func TestPeersRemotePlatformsAndSources(t *testing.T) {

@@ -36,7 +36,8 @@ func (k *cluster) brokers(ctx context.Context, grid string) ([]corev1.Pod, error
 
 // reach returns an address at which a pod's port can be reached until stop is called.
 func (k *cluster) reach(ctx context.Context, pod *corev1.Pod, port int) (address string, stop func(), err error) {
-	if k.direct {
+	// The activity port is on the pod's loopback, and so is not at its address as a rule.
+	if k.direct && (port != resources.PortActivity || net.ParseIP(pod.Status.PodIP).IsLoopback()) {
 		return net.JoinHostPort(pod.Status.PodIP, strconv.Itoa(port)), func() {}, nil
 	}
 	core, err := corev1client.NewForConfig(k.config)

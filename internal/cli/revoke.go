@@ -43,7 +43,10 @@ func revokeCommand(k *cluster) *cobra.Command {
 		}
 		printLine(out, "PlatformGrant %q is revoked: every broker has shut %s out (%s).", grant.Name, grant.Status.JID, time.Since(started).Round(time.Millisecond))
 		printLine(out, "To make it permanent, set spec.revoked: true in its manifest, or delete the manifest.")
-		printLine(out, "To lift it, which issues a new key: kubectl -n %s annotate platformgrant %s %s-", grant.Namespace, grant.Name, v1alpha1.RevokedAnnotation)
+		printLine(out, "To lift it: kubectl -n %s annotate platformgrant %s %s-", grant.Namespace, grant.Name, v1alpha1.RevokedAnnotation)
+		if own := grant.Spec.Credentials; len(own.PublicKeys) > 0 || own.PasswordSecretRef != nil || grant.Spec.Transmitter != nil || grant.Spec.Receiver != nil {
+			printLine(out, "The platform's own keys, password and tokens would then work again, so replace those first.")
+		}
 		return nil
 	}
 	return cmd

@@ -74,9 +74,12 @@ func (c *Cluster) connect(ctx context.Context, kubeconfig string) (err error) {
 
 // Start starts a cluster with cert-manager and the operator. Call Stop even if it fails.
 func Start(ctx context.Context) (*Cluster, error) {
-	c, err := StartWithoutCertManager(ctx)
-	if err == nil {
+	c, err := StartControlPlane(ctx, nil)
+	if err == nil { // first, as the garbage collector takes up to 30 s to find new kinds
 		err = c.InstallCertManager(ctx)
+	}
+	if err == nil {
+		err = c.startRest(ctx)
 	}
 	if err == nil {
 		err = c.StartOperator()
@@ -88,17 +91,21 @@ func Start(ctx context.Context) (*Cluster, error) {
 // not yet the operator. Call Stop even if it fails.
 func StartWithoutCertManager(ctx context.Context) (*Cluster, error) {
 	c, err := StartControlPlane(ctx, nil)
-	if err != nil {
-		return c, err
+	if err == nil {
+		err = c.startRest(ctx)
 	}
+	return c, err
+}
+
+func (c *Cluster) startRest(ctx context.Context) (err error) {
 	if c.Bin, err = process.Product(ctx, "operator", "broker", "gridctl"); err != nil {
-		return c, err
+		return err
 	}
 	// The node is not real, so the controllers that would look after it stay off.
 	if err := c.Run(ctx, "cluster", "kube-controller-manager", "--kubeconfig="+c.Kubeconfig, "--leader-elect=false", "--secure-port=0",
 		"--kube-api-qps=500", "--kube-api-burst=1000",
 		"--controllers=namespace,garbagecollector,statefulset,pvc-protection,disruption,clusterrole-aggregation"); err != nil {
-		return c, err
+		return err
 	}
 	c.Kubelet, err = startKubelet(c)
 	if err == nil {
@@ -107,7 +114,7 @@ func StartWithoutCertManager(ctx context.Context) (*Cluster, error) {
 	if err == nil {
 		_, err = c.Kubectl(ctx, "", "apply", "-f", "config/rbac/role.yaml", "-f", "config/rbac/operator.yaml")
 	}
-	return c, err
+	return err
 }
 
 // StartControlPlane starts etcd and the API server. configure, if set, can change

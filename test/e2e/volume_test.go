@@ -10,6 +10,7 @@ import (
 	"errors"
 	"fmt"
 	"net"
+	"path/filepath"
 	"strconv"
 	"testing"
 
@@ -113,6 +114,7 @@ func (l *life) revoke(t *testing.T) {
 	live, err := l.connect(t, "dashboard").Subscribe(t.Context(), topic)
 	Must(t, err)
 	defer live.Close()
+	l.gridctl(t, "backup", filepath.Join(t.TempDir(), "backup"))
 	Contains(t, l.gridctl(t, "status"), "dashboard@security-grid.example/")
 
 	t.Log(l.gridctl(t, "revoke", "dashboard"))
@@ -153,8 +155,8 @@ func (l *life) upgrade(t *testing.T) {
 	l.gridctl(t, "revoke", "soar")
 }
 
-// deleteNamespace first gives the operator back rights that do not go with the namespace.
+// deleteNamespace takes most of the operator's rights along, as they were narrowed to it.
 func (l *life) deleteNamespace(t *testing.T) {
-	release(t, *nextTag, "--reset-values")
+	defer release(t, *nextTag, "--reset-values")
 	l.kubectl(t, "delete", "namespace", l.namespace, "--timeout=2m")
 }

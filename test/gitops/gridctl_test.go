@@ -1,14 +1,18 @@
 package gitops_test
 
 import (
+	"encoding/json"
 	"errors"
+	"fmt"
 	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	"github.com/xmppgrid/xmppgrid/api/v1alpha1"
+	"github.com/xmppgrid/xmppgrid/broker/admin"
 	"github.com/xmppgrid/xmppgrid/client"
 	"github.com/xmppgrid/xmppgrid/controllers/resources"
 	. "github.com/xmppgrid/xmppgrid/internal/brokertest"
@@ -93,4 +97,45 @@ func TestAnInstalledGridctlServesAGridAnywhere(t *testing.T) {
 		payloads += string(item.Payload)
 	}
 	Equal(t, payloads, `"patched"`)
+}
+
+func TestGridctlExplainsAndWatchesACluster(t *testing.T) {
+	s := withSamples(t)
+	run := func(args ...string) string {
+		t.Helper()
+		output, err := s.gridctl(args...)
+		if err != nil {
+			t.Fatalf("%v: %s", err, output)
+		}
+		return output
+	}
+	Contains(t, run("access", "--grid", "soc"), "soar", "incidents", "TLP:AMBER")
+	Contains(t, run("why", "scanner", "incidents"), "cannot read incidents")
+	Contains(t, run("__complete", "revoke", "s"), "siem", "soar")
+	output, _ := s.gridctl("access", "--context", "nowhere")
+	Contains(t, output, "nowhere")
+
+	secret, err := shared.Mount(t.Context(), s.name, "soar-grid")
+	Must(t, err)
+	address, err := shared.BrokerAddress(t.Context(), s.name, "soc", resources.PortClient)
+	Must(t, err)
+	soar, err := client.ConnectFS(t.Context(), secret, client.WithAddress(address))
+	Must(t, err)
+	defer soar.Close()
+	subscription, err := soar.Subscribe(t.Context(), "incidents")
+	Must(t, errors.Join(err, subscription.Close()))
+	run("publish", "incidents", filepath.Join(process.Root(), "docs/examples/incident.xml"), "--grant", "siem", "--direct")
+	var status admin.Activity
+	Must(t, json.Unmarshal([]byte(run("status", "--direct", "-o", "json")), &status))
+	Equal(t, fmt.Sprint(status.Backlogs), "[{incidents soar@security-grid.example 1}]")
+
+	Contains(t, run("revoke", "soar", "-o", "json"), `"revoked": true`)
+	Eventually(t, func() error {
+		if events := s.kubectl("get", "events", "--field-selector", "involvedObject.name=soar"); !strings.Contains(events, "shut the platform out") {
+			return errors.New(events)
+		}
+		return nil
+	})
+	s.kubectl("patch", "grant", "scanner", "--type=merge", "-p", `{"spec": {"transmitter": {"issuer": "https://scanner.example"}}}`)
+	Contains(t, run("revoke", "scanner"), "replace those first")
 }
