@@ -48,6 +48,7 @@ func (g *grid) addReceiver(name string, nodes ...string) *receiver {
 		case answer := <-p.answer:
 			answer(w)
 		case <-request.Context().Done():
+			panic(http.ErrAbortHandler) // returning would answer 200, which a closing client can still read
 		}
 	}))
 	server.Config.ErrorLog = log.New(io.Discard, "", 0)
