@@ -31,13 +31,17 @@ func OpenSQLite(ctx context.Context, dir, domain string) (*Store, error) {
 	} else if !locked {
 		return nil, fmt.Errorf("the store in %s is in use by another broker", dir)
 	}
-	dsn := url.URL{Scheme: "file", OmitHost: true, Path: filepath.ToSlash(filepath.Join(dir, "grid.db")), RawQuery: url.Values{"_pragma": {
-		"busy_timeout(10000)", "auto_vacuum(INCREMENTAL)", "journal_mode(WAL)", "synchronous(FULL)", "fullfsync(ON)",
-		"wal_autocheckpoint(4000)", "journal_size_limit(33554432)", "temp_store(MEMORY)",
-	}}.Encode()}
-	db, err := sql.Open("sqlite", dsn.String())
+	dsn := func(pragmas ...string) string {
+		file := url.URL{Scheme: "file", OmitHost: true, Path: filepath.ToSlash(filepath.Join(dir, "grid.db")), RawQuery: url.Values{"_pragma": append(pragmas,
+			"busy_timeout(10000)", "journal_mode(WAL)", "synchronous(FULL)", "fullfsync(ON)",
+			"wal_autocheckpoint(4000)", "journal_size_limit(33554432)", "temp_store(MEMORY)",
+		)}.Encode()}
+		return file.String()
+	}
+	db, err := sql.Open("sqlite", dsn())
 	if err == nil {
-		b.anchor, err = sql.Open("sqlite", dsn.String())
+		// Setting this is a write, so the other connections must do without it.
+		b.anchor, err = sql.Open("sqlite", dsn("auto_vacuum(INCREMENTAL)"))
 	}
 	if err == nil {
 		_, err = b.anchor.ExecContext(ctx, "SELECT count(*) FROM sqlite_schema")

@@ -28,19 +28,29 @@ func TestSQLiteSyncsEachCommitAndHasOneUser(t *testing.T) {
 	}
 }
 
-func TestFailedWritesDoNotCloseTheFilesThatReadingNeeds(t *testing.T) {
+func TestReadingAfterFailedWritesNeedsNoWrite(t *testing.T) {
 	dir := t.TempDir()
 	s, err := OpenSQLite(t.Context(), dir, "grid.example")
 	if err != nil {
 		t.Fatal(err)
 	}
 	defer s.Close()
+	size := func(name string) int64 {
+		info, err := os.Stat(filepath.Join(dir, name))
+		if err != nil {
+			t.Fatal(err)
+		}
+		return info.Size()
+	}
+	before := size("grid.db-wal")
 	for range 10 { // each fails the whole transaction, as a full disk does
 		if s.Exec("ROLLBACK") == nil {
 			t.Fatal("the write did not fail")
 		}
 	}
-	if _, err := os.Stat(filepath.Join(dir, "grid.db-shm")); err != nil {
-		t.Fatal(err)
+	const incremental = 2
+	size("grid.db-shm")
+	if vacuum, err := s.Number("PRAGMA auto_vacuum"); err != nil || vacuum != incremental || size("grid.db-wal") != before {
+		t.Fatalf("auto_vacuum is %d, and the log went from %d to %d bytes: %v", vacuum, before, size("grid.db-wal"), err)
 	}
 }
