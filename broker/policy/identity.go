@@ -72,7 +72,8 @@ func (r *Rules) Identify(chain []*x509.Certificate, now time.Time) (Identity, er
 	if err != nil {
 		return Identity{}, err
 	}
-	identity, pin := Identity{Expires: expiry(path)}, Pin(chain[0])
+	soonest := slices.MinFunc(path, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) })
+	identity, pin := Identity{Expires: soonest.NotAfter}, Pin(chain[0])
 	err = errors.New("the certificate names no XMPP address")
 	for _, address := range r.addressesIn(chain[0]) {
 		switch m := r.Member(address); {
@@ -108,10 +109,6 @@ func verify(chain []*x509.Certificate, roots *x509.CertPool, usage x509.ExtKeyUs
 		return nil, err
 	}
 	return paths[0], nil
-}
-
-func expiry(path []*x509.Certificate) time.Time {
-	return slices.MinFunc(path, func(a, b *x509.Certificate) int { return a.NotAfter.Compare(b.NotAfter) }).NotAfter
 }
 
 // addressesIn returns the bare JIDs in a certificate: its id-on-xmppAddr names,

@@ -52,21 +52,21 @@ func (r *Rules) PeerOf(address string) *Peer { return r.peers[DomainOf(address)]
 // PeerService returns the peer if the address is its server or its topics, and not one of its platforms.
 func (r *Rules) PeerService(address string) *Peer { return r.peers[Bare(address)] }
 
-// Verify checks that a certificate chain is the peer's, for one of its two names,
-// and returns when it expires. Public CAs issue for server authentication only,
+// Verify checks that a certificate chain is the peer's, for one of its two names.
+// Public CAs issue for server authentication only,
 // so that usage is accepted from a peer that connects to us, too.
-func (p *Peer) Verify(name string, chain []*x509.Certificate, now time.Time) (time.Time, error) {
+func (p *Peer) Verify(name string, chain []*x509.Certificate, now time.Time) error {
 	roots := x509.NewCertPool()
 	roots.AppendCertsFromPEM([]byte(p.CAs))
 	path, err := verify(chain, roots, x509.ExtKeyUsageServerAuth, now)
 	if err != nil {
-		return time.Time{}, err
+		return err
 	}
 	host, err := idna.ToASCII(name)
 	if err != nil || chain[0].VerifyHostname(host) != nil && !provesByOtherName(path, name, host) {
-		return time.Time{}, fmt.Errorf("the certificate is not valid for %s", name)
+		return fmt.Errorf("the certificate is not valid for %s", name)
 	}
-	return expiry(path), nil
+	return nil
 }
 
 // oidSRVName is id-on-dnsSRV (RFC 4985).

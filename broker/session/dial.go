@@ -84,8 +84,7 @@ func (s *Server) initiate(t *transport, to string, peer *policy.Peer) error {
 		MinVersion: tls.VersionTLS12, ServerName: host, CipherSuites: s.options.TLS.CipherSuites,
 		InsecureSkipVerify: true, //nolint:gosec // VerifyConnection checks against this peer's own CAs
 		VerifyConnection: func(state tls.ConnectionState) error {
-			_, err := peer.Verify(to, state.PeerCertificates, time.Now())
-			return err
+			return peer.Verify(to, state.PeerCertificates, time.Now())
 		},
 		GetClientCertificate: func(*tls.CertificateRequestInfo) (*tls.Certificate, error) {
 			return s.options.TLS.GetCertificate(&tls.ClientHelloInfo{})

@@ -81,7 +81,7 @@ func (in *incoming) check(rules *policy.Rules) *wire.StreamError {
 	} else if peer == nil {
 		return wire.StreamErrorf("not-authorized", "%.200q is not a peer of this grid", in.name)
 	}
-	if _, err := peer.Verify(in.name, in.transport.peerCertificates(), time.Now()); err != nil {
+	if err := peer.Verify(in.name, in.transport.peerCertificates(), time.Now()); err != nil {
 		return wire.StreamErrorf("not-authorized", "the certificate does not prove %s: %s", in.name, netfault.Describe(err))
 	}
 	return nil

@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"net"
 	"os"
 	"os/exec"
 	"path/filepath"
@@ -24,18 +23,27 @@ func (s space) gridctl(args ...string) (string, error) {
 	return string(output), err
 }
 
-func TestASyncDoesNotLiftARevocation(t *testing.T) {
-	s := withSamples(t)
-	secret, err := shared.Mount(t.Context(), s.name, "soar-grid")
+// connector logs in with a grant's Secret as it is now, also after that has changed.
+func (s space) connector(t *testing.T, grant string) func() (*client.Client, error) {
+	t.Helper()
+	secret, err := shared.Mount(t.Context(), s.name, grant+"-grid")
 	Must(t, err)
 	address, err := shared.BrokerAddress(t.Context(), s.name, "soc", resources.PortClient)
 	Must(t, err)
-	soar, err := client.ConnectFS(t.Context(), secret, client.WithAddress(address))
+	return func() (*client.Client, error) {
+		return client.ConnectFS(t.Context(), secret, client.WithAddress(address))
+	}
+}
+
+func TestASyncDoesNotLiftARevocation(t *testing.T) {
+	s := withSamples(t)
+	connect := s.connector(t, "soar")
+	soar, err := connect()
 	Must(t, err)
 	defer soar.Close()
 	refused := func() {
 		t.Helper()
-		if _, err := client.ConnectFS(t.Context(), secret, client.WithAddress(address)); !errors.Is(err, client.ErrNotAuthorized) {
+		if _, err := connect(); !errors.Is(err, client.ErrNotAuthorized) {
 			t.Fatalf("the login should have been refused: %v", err)
 		}
 	}
@@ -71,8 +79,7 @@ func TestAnInstalledGridctlServesAGridAnywhere(t *testing.T) {
 	_, err := process.Output(t.Context(), "go", "install", "./cmd/gridctl")
 	Must(t, err)
 	Must(t, os.CopyFS(filepath.Join(dir, "grid"), os.DirFS(filepath.Join(process.Root(), samples))))
-	_, port, _ := net.SplitHostPort(address)
-	cmd := exec.Command(filepath.Join(dir, "gridctl"), "dev", "-f", "grid", "--state", "state", "--port", port)
+	cmd := exec.Command(filepath.Join(dir, "gridctl"), "dev", "-f", "grid", "--state", "state", "--port", Port(address))
 	cmd.Dir, cmd.Env = dir, []string{"HOME=" + dir}
 	dev, err := process.StartCmd(filepath.Join(dir, "log"), cmd)
 	Must(t, err)
@@ -115,11 +122,8 @@ func TestGridctlExplainsAndWatchesACluster(t *testing.T) {
 	output, _ := s.gridctl("access", "--context", "nowhere")
 	Contains(t, output, "nowhere")
 
-	secret, err := shared.Mount(t.Context(), s.name, "soar-grid")
-	Must(t, err)
-	address, err := shared.BrokerAddress(t.Context(), s.name, "soc", resources.PortClient)
-	Must(t, err)
-	soar, err := client.ConnectFS(t.Context(), secret, client.WithAddress(address))
+	connect := s.connector(t, "soar")
+	soar, err := connect()
 	Must(t, err)
 	defer soar.Close()
 	subscription, err := soar.Subscribe(t.Context(), "incidents")
