@@ -15,6 +15,7 @@ import (
 
 	"golang.org/x/sync/errgroup"
 	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/types"
@@ -122,22 +123,32 @@ func (f *fleet) create(ctx context.Context, objects []kube.Object) (made int, _ 
 	return made, creating.Wait()
 }
 
-// awaitReady returns once all grants are Ready.
-func (f *fleet) awaitReady(ctx context.Context, grants int) {
-	ready := map[string]bool{}
-	for len(ready) < grants && ctx.Err() == nil { // a watch that falls behind is closed
-		watch, err := f.cluster.Watch(ctx, new(v1alpha1.PlatformGrantList))
-		Must(f, err)
+// awaitReady returns once the given number of grants are Ready. It must start before
+// they are created, and resumes a watch where it ended: the API server closes one that
+// falls behind, and starting over would load it with every grant again.
+func (f *fleet) awaitReady(ctx context.Context, grants int) error {
+	ready, version := map[string]bool{}, ""
+	for ctx.Err() == nil {
+		watch, err := f.cluster.Watch(ctx, new(v1alpha1.PlatformGrantList), &kube.ListOptions{Raw: &metav1.ListOptions{ResourceVersion: version}})
+		if err != nil {
+			return err
+		}
 		for event := range watch.ResultChan() {
-			if grant, ok := event.Object.(*v1alpha1.PlatformGrant); ok && meta.IsStatusConditionTrue(grant.Status.Conditions, v1alpha1.ConditionReady) {
-				if ready[grant.Name] = true; len(ready) == grants {
-					break
-				}
+			grant, ok := event.Object.(*v1alpha1.PlatformGrant)
+			if !ok {
+				watch.Stop()
+				return apierrors.FromObject(event.Object)
+			}
+			if version = grant.ResourceVersion; meta.IsStatusConditionTrue(grant.Status.Conditions, v1alpha1.ConditionReady) {
+				ready[grant.Name] = true
+			}
+			if len(ready) == grants {
+				watch.Stop()
+				return nil
 			}
 		}
-		watch.Stop()
 	}
-	Equal(f, len(ready), grants)
+	return fmt.Errorf("%d of %d grants are Ready: %w", len(ready), grants, ctx.Err())
 }
 
 // converge returns the seconds from creating the first resource until all are Ready.
@@ -155,9 +166,11 @@ func (f *fleet) converge(ctx context.Context, grants int) float64 {
 		objects = append(objects, grantResource(name, i/10, f.Keys[name]))
 	}
 	return timed(func() {
+		var watching errgroup.Group
+		watching.Go(func() error { return f.awaitReady(ctx, grants) })
 		_, err := f.create(ctx, objects)
 		Must(f, err)
-		f.awaitReady(ctx, grants)
+		Must(f, watching.Wait())
 		var declared v1alpha1.TopicList
 		Must(f, f.cluster.List(ctx, &declared))
 		for _, topic := range declared.Items {
