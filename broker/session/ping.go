@@ -2,6 +2,7 @@ package session
 
 import (
 	"crypto/rand"
+	mathrand "math/rand/v2"
 	"time"
 
 	"github.com/xmppgrid/xmppgrid/broker/pubsub"
@@ -9,7 +10,8 @@ import (
 	"github.com/xmppgrid/xmppgrid/broker/wire"
 )
 
-// askEvery spaces out the requests for confirmation. Events do not wait for them.
+// askEvery is the mean time between requests for confirmation. Events do not wait for
+// them. It varies, or a topic's subscribers would all answer at once and hold up an item.
 const askEvery = 200 * time.Millisecond
 
 // ping confirms events for a client that does not use XEP-0198: a client reads in
@@ -20,8 +22,9 @@ type ping struct {
 	marks []topics.Mark
 	// unasked counts the stanzas that no request covers yet.
 	unasked int
-	last    time.Time
-	timer   *time.Timer
+	// next is the earliest time for another request.
+	next  time.Time
+	timer *time.Timer
 }
 
 // due reports whether a request should go out now, and if that is only too soon,
@@ -31,7 +34,7 @@ func (c *session) due(urgent bool) bool {
 	if p.unasked == 0 || c.ended {
 		return false
 	}
-	if wait := askEvery - time.Since(p.last); wait > 0 && !urgent {
+	if wait := time.Until(p.next); wait > 0 && !urgent {
 		if p.timer == nil {
 			p.timer = time.AfterFunc(wait, func() {
 				c.mu.Lock()
@@ -42,7 +45,7 @@ func (c *session) due(urgent bool) bool {
 		}
 		return false
 	}
-	p.unasked, p.last = 0, time.Now()
+	p.unasked, p.next = 0, time.Now().Add(askEvery/2+mathrand.N(askEvery)) //nolint:gosec // it is no secret
 	return true
 }
 

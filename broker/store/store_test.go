@@ -146,7 +146,9 @@ func TestTheSweepKeepsWhatIsAwaitedOrAnItem(t *testing.T) {
 		return fmt.Sprint(logOf(t, s, topic), lost)
 	}
 	Equal(t, sweep(0, 100), "a b c d e[]")
-	Must(t, s.Update(func(tx *store.Tx) error { return errors.Join(tx.Confirm(topic, "a", 2), tx.Confirm(topic, "a", 1)) }))
+	Must(t, s.Update(func(tx *store.Tx) error {
+		return errors.Join(tx.Confirm(topic, 2, "a", "nobody"), tx.Confirm(topic, 1, "a"))
+	}))
 	Equal(t, sweep(0, 1), "b c d e[]")
 	Equal(t, sweep(0, 100), "c d e[]")
 	Equal(t, sweep(101, 100), "e[{t a 3}]")

@@ -66,7 +66,7 @@ func (tx *Tx) SaveSubscription(s Subscription) error {
 	if err != nil {
 		return err
 	}
-	if err := tx.Confirm(s.Topic, s.Address, s.Since); err != nil {
+	if err := tx.Confirm(s.Topic, s.Since, s.Address); err != nil {
 		return err
 	}
 	return tx.announce(s.Topic, s.Platform)
@@ -80,9 +80,11 @@ func (tx *Tx) DeleteSubscription(s Subscription) error {
 	return tx.announce(s.Topic, s.Platform)
 }
 
-// Confirm moves a cursor forwards.
-func (tx *Tx) Confirm(topic int64, address string, seq int64) error {
-	return tx.exec("UPDATE subscriptions SET confirmed = ? WHERE topic = ? AND address = ? AND confirmed < ?", seq, topic, address, seq)
+// Confirm moves the cursors of the addresses forwards to seq.
+func (tx *Tx) Confirm(topic, seq int64, addresses ...string) error {
+	return forValues(addresses, args(seq, topic, seq), func(in string, values []any) error {
+		return tx.exec("UPDATE subscriptions SET confirmed = ? WHERE topic = ? AND confirmed < ? AND address IN "+in, values...)
+	})
 }
 
 // Backlog is how far a subscription is behind, in events.

@@ -51,9 +51,16 @@ func (s *Service) saveCursors() error {
 	if len(batch) == 0 {
 		return nil
 	}
+	// Subscribers that keep up are at the same few places, and share a statement.
+	type place struct{ topic, seq int64 }
+	addresses := map[place][]string{}
+	for key, seq := range batch {
+		at := place{key.topic, seq}
+		addresses[at] = append(addresses[at], key.address)
+	}
 	err := s.store.Update(func(tx *store.Tx) error {
-		for key, seq := range batch {
-			if err := tx.Confirm(key.topic, key.address, seq); err != nil {
+		for at, together := range addresses {
+			if err := tx.Confirm(at.topic, at.seq, together...); err != nil {
 				return err
 			}
 		}

@@ -83,23 +83,31 @@ func (s *server) newLoad(sh shape) *load {
 		// Its full address keeps another load's events from this connection.
 		c.Set(PubSub("<subscribe node='%s' jid='%s'/>", l.node, c.Address))
 		if i < sh.subscribers {
-			sub := new(subscriber)
-			l.subscribers = append(l.subscribers, sub)
-			l.scan(c, func(stanzas []byte) { l.receive(sub, stanzas) })
+			l.addSubscriber(c)
 		} else if i >= sh.subscribers+sh.stalled {
 			c.Close()
 		}
 	}
 	for _, name := range publishers {
-		p := &publisher{join(name, "publisher"), make(chan struct{}, sh.inFlight)}
-		for range sh.inFlight {
-			p.credit <- struct{}{}
-		}
-		l.publishers = append(l.publishers, p)
-		l.scan(p.Client, func(stanzas []byte) { l.countAnswers(p, stanzas) })
+		l.addPublisher(join(name, "publisher"), sh.inFlight)
 	}
 	creator.Close()
 	return l
+}
+
+func (l *load) addSubscriber(c *Client) {
+	s := new(subscriber)
+	l.subscribers = append(l.subscribers, s)
+	l.scan(c, func(stanzas []byte) { l.receive(s, stanzas) })
+}
+
+func (l *load) addPublisher(c *Client, inFlight int) {
+	p := &publisher{c, make(chan struct{}, inFlight)}
+	for range inFlight {
+		p.credit <- struct{}{}
+	}
+	l.publishers = append(l.publishers, p)
+	l.scan(c, func(stanzas []byte) { l.countAnswers(p, stanzas) })
 }
 
 func (l *load) fail(err error) { l.failure.CompareAndSwap(nil, &err) }
