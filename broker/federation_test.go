@@ -198,6 +198,13 @@ func (f *federation) dialAs(name string, certificate *pki.Pair) *Client {
 	return c.Handshake(f.ours.TLSConfig(certificate))
 }
 
+func isTurnedAway(c *Client) {
+	c.Helper()
+	c.Send("<stream:stream xmlns='jabber:server' xmlns:stream='%s' to='%s' version='1.0' %s>", wire.NSStream, Domain, c.StreamAttrs)
+	c.ReadHeader()
+	c.Ended("not-authorized")
+}
+
 func TestAPeerProvesItsNameAndSpeaksOnlyForIt(t *testing.T) {
 	f := federate(t)
 	for _, c := range []*Client{
@@ -205,9 +212,7 @@ func TestAPeerProvesItsNameAndSpeaksOnlyForIt(t *testing.T) {
 		f.dialAs(partner, f.ours.Issue(pki.Server(partner))), f.dialAs(partner, f.theirs.Issue(pki.Server("other.example"))),
 		f.dialAs(Domain, f.ours.Server),
 	} {
-		c.Send("<stream:stream xmlns='jabber:server' xmlns:stream='%s' to='%s' version='1.0' %s>", wire.NSStream, Domain, c.StreamAttrs)
-		c.ReadHeader()
-		c.Ended("not-authorized")
+		isTurnedAway(c)
 	}
 	Equal(t, string(f.streamFrom(partner, f.theirs.Server).Features.Inner()), "<mechanisms xmlns='"+NSSASL+"'><mechanism>EXTERNAL</mechanism></mechanisms>")
 	for stanza, want := range map[string]string{
@@ -253,13 +258,23 @@ func TestAPeerCanProveItsNameByAnSRVIDOrAnXMPPAddress(t *testing.T) {
 		Must(t, err)
 		names, err := asn1.Marshal([]asn1.RawValue{{FullBytes: other}})
 		Must(t, err)
-		certificate := f.theirs.Issue(&x509.Certificate{ExtraExtensions: []pkix.Extension{{Id: policy.OIDSubjectAltName, Value: names}}})
+		template := &x509.Certificate{ExtraExtensions: []pkix.Extension{{Id: policy.OIDSubjectAltName, Value: names}}}
+		certificate := f.theirs.Issue(template)
 		f.streamFrom(partner, certificate).External()
+		isTurnedAway(f.dialAs(partnerService, certificate))
 
-		c := f.dialAs(partnerService, certificate)
-		c.Send("<stream:stream xmlns='jabber:server' xmlns:stream='%s' to='%s' version='1.0' %s>", wire.NSStream, Domain, c.StreamAttrs)
-		c.ReadHeader()
-		c.Ended("not-authorized")
+		for _, permitted := range [][]string{nil, {"other.example"}} {
+			intermediate := f.theirs.Issue(&x509.Certificate{
+				Subject: pkix.Name{CommonName: "intermediate"}, IsCA: true, KeyUsage: x509.KeyUsageCertSign, PermittedDNSDomains: permitted,
+			})
+			certificate, err = intermediate.Issue(template)
+			Must(t, err)
+			if certificate.Certificate.Certificate = append(certificate.Certificate.Certificate, intermediate.Leaf.Raw); permitted == nil {
+				f.streamFrom(partner, certificate).External()
+			} else {
+				isTurnedAway(f.dialAs(partner, certificate))
+			}
+		}
 	}
 }
 

@@ -1,10 +1,12 @@
 package broker_test
 
 import (
+	"fmt"
 	"slices"
 	"strings"
 	"testing"
 
+	"github.com/xmppgrid/xmppgrid/broker/wire"
 	. "github.com/xmppgrid/xmppgrid/internal/brokertest"
 )
 
@@ -103,12 +105,17 @@ func TestAMessageKeepsItsStreamsLanguageAndAChatStateAloneIsNotStored(t *testing
 	Contains(t, string(g.Online("consumer").Hears("hei").Raw()), "xml:lang='fi'")
 }
 
-func TestAMailboxIsBoundedInBytes(t *testing.T) {
+func TestAMailboxIsBoundedInBytesAndHasMoreRoomForAPeersEvents(t *testing.T) {
 	if testing.Short() {
 		t.Skip("it writes 256 MiB")
 	}
 	const size = 8 << 20
-	g := exchange(t, func(g *Grid) { g.Policy.Limits.MaxStanzaSize = 2 * size })
+	f := federate(t)
+	g := f.theirs
+	for _, grid := range []*Grid{f.ours, g} {
+		grid.Policy.Limits.MaxStanzaSize = 2 * size
+		grid.Apply()
+	}
 	sender := g.Login("provider")
 	message := "<message to='" + g.JID("consumer") + "'><body>" + strings.Repeat("x", size) + "</body></message>"
 	for range 31 {
@@ -117,6 +124,19 @@ func TestAMailboxIsBoundedInBytes(t *testing.T) {
 	Equal(t, sender.Heard(), "")
 	sender.Send(message)
 	Contains(t, string(sender.Hears("wait resource-constraint").Raw()), "256 MiB")
+
+	peer := g.DialAt(g.PeerAddress)
+	peer.Namespace, peer.StreamAttrs = wire.NSServer, "from='"+Service+"'"
+	peer.Handshake(g.TLSConfig(f.ours.Server)).Open().External()
+	peer.Send("<message from='%s' to='%s'><event xmlns='%s#event'><items node='t'><item id='a'>%s</item></items></event></message>",
+		Service, analyst, wire.NSPubSub, Payload(strings.Repeat("x", size)))
+	Eventually(t, func() error {
+		activity, err := g.Broker.Activity()
+		if err == nil && (len(activity.Backlogs) != 1 || activity.Backlogs[0].Events != 32) {
+			err = fmt.Errorf("the event is not waiting: %+v", activity.Backlogs)
+		}
+		return err
+	})
 }
 
 func TestAWaitingMessageThatMayNoLongerBeDeliveredIsAudited(t *testing.T) {

@@ -46,6 +46,7 @@ type Event struct {
 	Item string
 	// Label is zero for an event that any subscriber may see. Marked is set if its
 	// publisher or its first topic chose it, and it did not start as the Grid's default.
+	// So a chained event that is not Marked is one that anybody at its source could see.
 	Label     label.ID
 	Marked    bool
 	Publisher string

@@ -76,12 +76,17 @@ func (s *Service) May(platform, node string, action policy.Action) bool {
 	return err == nil
 }
 
-// readable returns the labels of the items that may be sent to the platform. At a
-// peer they also have the topic's label, and it must be cleared for both together.
+// readable returns the labels of the items that may be sent to the platform.
 func (a access) readable() label.Set {
 	if !a.may(policy.Read) {
 		return nil
 	}
+	return a.cleared()
+}
+
+// cleared is readable for a platform that is known to have the right. At a peer the
+// items also have the topic's label, and it must be cleared for both together.
+func (a access) cleared() label.Set {
 	visible := a.rules.Visible(a.member, a.topic)
 	if a.member.Peer == nil {
 		return visible

@@ -139,7 +139,7 @@ func (fl *follow) admission(rules *policy.Rules) (*Delivery, func(*Delivery) boo
 	}
 	d.Topic = a.topic
 	chained := strings.HasPrefix(fl.Address, chainPrefix) || fl.Address == policy.DomainOf(fl.Address) || strings.HasSuffix(fl.Address, "/"+ChainResource)
-	visible := limited(a.readable(), fl.Options)
+	visible := limited(a.cleared(), fl.Options)
 	return d, func(d *Delivery) bool {
 		return !fl.Muted && (chained || d.Kind != store.RetractedQuietly) && (d.Label == 0 || visible.Has(d.Label))
 	}

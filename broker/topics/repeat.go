@@ -140,7 +140,6 @@ func (s *Service) repeat(chain store.Chain, e *store.Event, payload *wire.Elemen
 	e.At, e.Origin = time.Now().UnixMicro(), chain.Service
 	err := a.checkRepeated(e, payload, reach)
 	if entry.Label = a.rules.LabelName(e.Label); err == nil {
-		// An item that is not Marked is one that anybody at its source could see.
 		e.Marked = e.Marked && (!arrivedAsDefault || e.Label == grid)
 		once := sha256.Sum256(fmt.Appendf(nil, "%t %q %q %s", e.Kind == store.Published, e.UID, e.Item, e.Payload))
 		batch := &store.Append{Topic: chain.Topic, Events: []*store.Event{e}, MaxItems: keptItems(&a.topic.TopicConfig), Once: once[:]}

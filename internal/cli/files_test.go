@@ -140,3 +140,9 @@ func TestCheckNamesWhatPastingLeftInYAML(t *testing.T) {
 		Contains(t, fails(t, text, "check", "-f", "-"), want)
 	}
 }
+
+func TestAsAPluginTheHelpSaysKubectlGrid(t *testing.T) {
+	var output bytes.Buffer
+	Equal(t, cli.Run(t.Context(), []string{filepath.Join("bin", "kubectl-grid"), "revoke", "--help"}, nil, &output, &output), 0)
+	Contains(t, output.String(), "kubectl grid revoke")
+}

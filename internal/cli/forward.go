@@ -64,6 +64,10 @@ func (k *cluster) reach(ctx context.Context, pod *corev1.Pod, port int) (address
 		return "", nil, fmt.Errorf("forwarding a port to pod %q: %w", pod.Name, cmp.Or(err, ctx.Err()))
 	case <-ready:
 	}
-	ports, _ := forwarder.GetPorts()                                                                           // it fails only before it is ready
-	return net.JoinHostPort("127.0.0.1", strconv.Itoa(int(ports[0].Local))), func() { cancel(); <-ended }, nil //nolint:errcheck // it was told to end
+	stop = func() {
+		cancel()
+		<-ended
+	}
+	ports, _ := forwarder.GetPorts() // it fails only before it is ready
+	return net.JoinHostPort("127.0.0.1", strconv.Itoa(int(ports[0].Local))), stop, nil
 }

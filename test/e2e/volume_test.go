@@ -45,6 +45,7 @@ func lifeOnAVolume(t *testing.T) {
 		{"stop the operator", l.stopOperator},
 		{"upgrade the release", l.upgrade},
 		{"lose nothing", l.finish},
+		{"back up and restore", l.restore},
 		{"delete the namespace", l.deleteNamespace},
 	} {
 		if !t.Run(step.name, step.run) {
@@ -114,7 +115,6 @@ func (l *life) revoke(t *testing.T) {
 	live, err := l.connect(t, "dashboard").Subscribe(t.Context(), topic)
 	Must(t, err)
 	defer live.Close()
-	l.gridctl(t, "backup", filepath.Join(t.TempDir(), "backup"))
 	Contains(t, l.gridctl(t, "status"), "dashboard@security-grid.example/")
 
 	t.Log(l.gridctl(t, "revoke", "dashboard"))
@@ -155,8 +155,20 @@ func (l *life) upgrade(t *testing.T) {
 	l.gridctl(t, "revoke", "soar")
 }
 
+func (l *life) restore(t *testing.T) {
+	file := filepath.Join(t.TempDir(), "backup")
+	l.gridctl(t, "backup", file)
+	_, err := l.connect(t, "scanner").Publish(t.Context(), topic, client.Item{ID: "1", Payload: []byte("replaced")})
+	Must(t, err)
+	l.gridctl(t, "restore", "--replace", file)
+	l.hasFirstItem(t)
+}
+
 // deleteNamespace takes most of the operator's rights along, as they were narrowed to it.
 func (l *life) deleteNamespace(t *testing.T) {
 	defer release(t, *nextTag, "--reset-values")
+	l.kubectl(t, "patch", "topic", topic, "--type=merge", "-p", `{"spec": {"deletionPolicy": "Delete"}}`)
+	l.kubectl(t, "patch", "grid", "soc", "--type=merge", "-p", `{"spec": {"storage": {"volume": {"deletionPolicy": "Delete"}}}}`)
+	l.awaitReady(t)
 	l.kubectl(t, "delete", "namespace", l.namespace, "--timeout=2m")
 }

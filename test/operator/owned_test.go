@@ -67,6 +67,7 @@ func TestASecretThatIsNotOursIsNeverTouched(t *testing.T) {
 	s.ready(theProvider)
 	s.apply("PlatformGrant thief: credentials: {secretName: provider-grid}")
 	s.await("PlatformGrant thief", "Stalled", `Secret "provider-grid"`)
+	s.awaitEvent("involvedObject.name=thief,type=Warning", "NameTaken")
 	s.kubectl("delete", "grant", "consumer", "thief")
 	untouched("consumer-grid")
 	s.connect("provider")
@@ -101,9 +102,14 @@ func TestBrokersAreFencedInAndDoNotBlockADrain(t *testing.T) {
 		}
 	}
 	Equal(t, strings.Join(admitted, " "), cluster.OperatorNamespace)
-	Eventually(t, func() error {
-		if events := s.kubectl("get", "events", "--field-selector", "involvedObject.kind=Grid"); !strings.Contains(events, "Serving") {
-			return fmt.Errorf("no Event says that the Grid is serving: %s", events)
+	s.awaitEvent("involvedObject.kind=Grid,type=Normal", "Serving")
+}
+
+func (s *space) awaitEvent(selector, text string) {
+	s.Helper()
+	Eventually(s.T, func() error {
+		if events := s.kubectl("get", "events", "--field-selector", selector); !strings.Contains(events, text) {
+			return fmt.Errorf("no Event says %q: %s", text, events)
 		}
 		return nil
 	})

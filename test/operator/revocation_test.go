@@ -56,7 +56,7 @@ func TestEveryWayOfRevokingCutsOffForGood(t *testing.T) {
 		id, _ := s.next(fresh)
 		Equal(t, id, "fresh")
 	}
-	Contains(t, s.kubectl("get", "events", "--field-selector", "involvedObject.name=consumer"), "every broker has shut the platform out")
+	s.awaitEvent("involvedObject.name=consumer", "every broker has shut the platform out")
 }
 
 func TestNothingIsConfirmedWhileTheBrokerCannotEnforceItAndOtherGridsCarryOn(t *testing.T) {
