@@ -4,6 +4,7 @@ import (
 	"fmt"
 	"io"
 	"math"
+	"net"
 	"runtime"
 	"strconv"
 	"strings"
@@ -120,6 +121,22 @@ func TestClosingWithEventsUnreadConfirmsNone(t *testing.T) {
 	consumer.Send("</stream:stream>")
 	g.Audited("action", "logout", "platform", consumer.Bare)
 	Must(t, consumer.Conn.Close())
+	g.Restart()
+	g.Online("consumer").Hears("0", "1")
+}
+
+func TestClosingWithEventsOnTheirWayConfirmsNone(t *testing.T) {
+	if runtime.GOOS != "linux" {
+		t.Skip("only Linux says what is on its way")
+	}
+	g := exchange(t)
+	consumer := g.Login("consumer").Subscribe("t")
+	socket := consumer.Raw.(*net.TCPConn)
+	Must(t, socket.SetReadBuffer(1)) // so that the events stay in the broker's socket
+	flood(g.Login("provider"), "t", 200, 1000)
+	consumer.Send("</stream:stream>")
+	Must(t, socket.CloseWrite())
+	g.Audited("action", "logout", "platform", consumer.Bare)
 	g.Restart()
 	g.Online("consumer").Hears("0", "1")
 }

@@ -294,3 +294,13 @@ func TestTLSIsTriedWithAPeerThatDoesNotOfferIt(t *testing.T) {
 	Must(t, err)
 	Equal(t, first.Name.Local, "starttls")
 }
+
+func TestAConnectionThatSubscribesAtAPeerNeedsNoPresence(t *testing.T) {
+	f := federate(t)
+	f.ours.Grant(analyst, "subscribe t")
+	c := f.theirs.Login("consumer")
+	c.Service = Service
+	c.Set(PubSub("<subscribe node='t' jid='%s'/>", c.Address))
+	f.ours.Login("provider").Publish("t", "a")
+	c.Hears("a")
+}

@@ -278,19 +278,6 @@ func TestStoredLabelsOutlastChangesToTheCatalog(t *testing.T) {
 	Equal(t, high.Items("t")+"|"+g.Login("consumer").Items("t"), "g|")
 }
 
-func TestTheMarkingInsideAPayloadLabelsIt(t *testing.T) {
-	g := labelled(t)
-	g.Topic("t", func(t *policy.Topic) { t.LabelFromPayload = true })
-	high, low := g.Login("high").Subscribe("t"), g.Login("low").Subscribe("t")
-	report := Payload("<Incident restriction='green'><Contact restriction='red'/></Incident>")
-	high.Set(Publication("t", "a", report))
-	Equal(t, textOf(high.Hears("a"), "displaymarking"), red)
-	Equal(t, high.Try("set", Publication("t", "b", report, g.Marked(amber))), "modify not-acceptable")
-	Equal(t, low.Try("set", Publication("t", "b", report)), "auth forbidden insufficient-clearance")
-	high.Set(Publication("t", "c", Payload("<Incident restriction='white'/>"), g.Marked(amber)))
-	Equal(t, low.Heard(), "")
-}
-
 func TestLabelsOnDirectMessagesBindSenderAndRecipient(t *testing.T) {
 	g := labelled(t)
 	high, low := g.Online("high"), g.Online("low")

@@ -87,3 +87,14 @@ func TestTheAuditLogRecordsWhatHappenedAndNoPayload(t *testing.T) {
 	g.Audited("action", "message", "target", consumer.Address)
 	Lacks(t, g.AuditLog(), "confidential")
 }
+
+func TestAPublishOfMoreItemsThanATopicKeepsIsRefused(t *testing.T) {
+	g := exchange(t)
+	g.Topic("t", func(t *policy.Topic) { t.MaxItems = 2 })
+	batch := func(n int) string {
+		return PubSub("<publish node='t'>%s</publish>", strings.Repeat("<item>"+Payload("")+"</item>", n))
+	}
+	provider := g.Login("provider")
+	Equal(t, provider.Try("set", batch(3)), "cancel not-allowed max-items-exceeded")
+	provider.Set(batch(2))
+}

@@ -49,6 +49,8 @@ func TestOwnersListAndChangeMembers(t *testing.T) {
 		"<affiliation jid='guest@grid.example' affiliation='member'/><affiliation jid='nobody@grid.example' affiliation='member'/></affiliations>"))
 	Equal(t, Outcome(refused), "modify not-acceptable")
 	Equal(t, Attrs(refused, "affiliation", "jid", "affiliation"), "owner@grid.example=owner nobody@grid.example=none")
+	Equal(t, owner.Try("set", Owner("<affiliations node='own-t'><affiliation jid='guest@grid.example' affiliation='outcast'/>"+
+		"<affiliation jid='Guest@grid.example' affiliation='owner'/></affiliations>")), "modify bad-request")
 
 	guest := g.Online("guest")
 	owner.Set(manage("own-t", "guest", "subscribed"))

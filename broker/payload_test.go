@@ -1,6 +1,7 @@
 package broker_test
 
 import (
+	"encoding/base64"
 	"fmt"
 	"strings"
 	"testing"
@@ -91,6 +92,9 @@ func TestAPayloadMustBeOfTheTopicsType(t *testing.T) {
 	g := exchange(t)
 	provider := g.Login("provider")
 	json := func(text string) string { return "<json xmlns='urn:xmpp:json:0'>" + text + "</json>" }
+	token := func(events string) string {
+		return string(payload.SET.Contain("e30." + base64.RawURLEncoding.EncodeToString([]byte(`{"events":`+events+`}`)) + "."))
+	}
 	const invalid = "modify bad-request invalid-payload"
 	for _, c := range []struct {
 		kind          payload.Type
@@ -108,6 +112,9 @@ func TestAPayloadMustBeOfTheTopicsType(t *testing.T) {
 		{payload.STIX, json(`{"type":"bundle","id":"bundle--1"}`), "ok"},
 		{payload.STIX, json(`{"a":1}`), invalid},
 		{payload.SET, string(payload.SET.Contain("a.b.c")), invalid},
+		{payload.SET, token(`{"urn:example:event":{}}`), "ok"},
+		{payload.SET, token(`{"event":{}}`), invalid},
+		{payload.SET, token(`{"urn:example:event":1}`), invalid},
 	} {
 		g.Topic("t", func(t *policy.Topic) { t.PayloadType = c.kind })
 		Equal(t, c.content+provider.Try("set", Publication("t", "a", c.content)), c.content+c.want)

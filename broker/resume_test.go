@@ -1,6 +1,8 @@
 package broker_test
 
 import (
+	"slices"
+	"strings"
 	"testing"
 	"time"
 
@@ -129,4 +131,22 @@ func TestAResumedStreamGoesByTheCredentialsThatResumedIt(t *testing.T) {
 	grant.Keys = grant.Keys[:1]
 	g.Apply()
 	second.Ended("reset")
+}
+
+func TestEachMessageThatIsNeverAcknowledgedIsStoredOrRefused(t *testing.T) {
+	const messages = 12
+	g := exchange(t)
+	consumer, provider := g.Login("consumer"), g.Login("provider")
+	consumer.Managed()
+	accepted := 0
+	for range messages {
+		provider.Send("<message to='%s'><body>m</body><x xmlns='urn:x'>%s</x></message>", consumer.Address, strings.Repeat("x", 1_000_000))
+		if provider.Heard() == "" {
+			consumer.Hears("m")
+			accepted++
+		}
+	}
+	Equal(t, accepted, 9) // the last of them passes 8 MiB
+	consumer.Drop()
+	g.Online("consumer").Hears(slices.Repeat([]string{"m"}, accepted)...)
 }

@@ -163,7 +163,13 @@ func TestMalformedStanzasGetStanzaErrors(t *testing.T) {
 		"<iq type='get' id='1' to='" + Service + "'><a xmlns='a:a'/></iq>": "cancel service-unavailable",
 	} {
 		c.Send(send)
-		Equal(t, Outcome(c.Expect("iq")), want)
+		answer := c.Expect("iq")
+		_, hasID := answer.Lookup("", "id")
+		Equal(t, Outcome(answer), want)
+		Equal(t, hasID, true)
+	}
+	for _, account := range []string{"provider", "nobody"} {
+		Equal(t, Outcome(c.IQ("get", c.Grid.JID(account), discoItems(""))), "ok")
 	}
 	c.Send(" \n<iq type='result' id='x' to='a@@b'/><message type='error' to='nobody@grid.example'/>\t")
 	Equal(t, c.Heard(), "")

@@ -66,7 +66,7 @@ func TestTheWorkflowOfRFC8600(t *testing.T) {
 
 func TestTheServiceAdvertisesExactlyWhatWorks(t *testing.T) {
 	features := strings.ReplaceAll(Attrs(exchange(t).Login("consumer").Get(discoInfo("")), "feature", "var"), "http://jabber.org/protocol/", "")
-	Equal(t, strings.ReplaceAll(features, "pubsub#", "#"), "disco#info disco#items urn:xmpp:ping rsm commands urn:xmpp:sec-label:0 "+
+	Equal(t, strings.ReplaceAll(features, "pubsub#", "#"), "disco#info disco#items urn:xmpp:ping rsm commands jabber:x:data urn:xmpp:sec-label:0 "+
 		"urn:xmpp:sec-label:catalog:2 urn:xmpp:sec-label:pubsub:0 pubsub #access-whitelist #config-node #config-node-max #create-and-configure "+
 		"#create-nodes #delete-items #delete-nodes #get-pending #instant-nodes #item-ids #manage-subscriptions #member-affiliation #meta-data "+
 		"#modify-affiliations #multi-items #outcast-affiliation #persistent-items #publish #publish-only-affiliation #publish-options "+

@@ -39,25 +39,30 @@ var stixMarkings = map[string]string{
 	"marking-definition--e828b379-4e03-4974-9ac4-e53a884c97c1": label.TLPRed,
 }
 
-// Marking returns the name of the highest TLP marking inside a valid IODEF or
-// STIX payload, or "" if it has none. A marking that cannot be read is an error.
-func (t Type) Marking(root *wire.Element) (string, error) {
-	var m highest
-	var err error
+// Marking is what a payload says of its own sensitivity.
+type Marking struct {
+	// Highest names its highest TLP marking, and is empty if it has none.
+	Highest string
+	// Partial is set if some incident or object in it has none of its own.
+	Partial bool
+}
+
+// Marking reads a valid IODEF or STIX payload. A marking that cannot be read is an error.
+func (t Type) Marking(root *wire.Element) (m Marking, err error) {
 	switch t {
 	case IODEF:
 		err = m.scanIODEF(root.Raw())
 	case STIX:
-		err = m.scanSTIX(root.Text())
+		document := root.Text()
+		err = m.scanSTIX(document)
+		m.Partial = m.Highest == "" || !markedThroughout(document)
 	}
-	return string(m), err
+	return m, err
 }
 
-type highest string
-
-func (m *highest) raise(name string) {
-	if slices.Index(tlpOrder, name) > slices.Index(tlpOrder, string(*m)) {
-		*m = highest(name)
+func (m *Marking) raise(name string) {
+	if slices.Index(tlpOrder, name) > slices.Index(tlpOrder, m.Highest) {
+		m.Highest = name
 	}
 }
 
@@ -65,33 +70,51 @@ func tlpNamed(word string) string {
 	return tlpWords[strings.TrimPrefix(strings.ToLower(strings.TrimSpace(word)), "tlp:")]
 }
 
-func (m *highest) scanIODEF(document []byte) error {
+func (m *Marking) scanIODEF(document []byte) error {
 	decoder := xml.NewDecoder(bytes.NewReader(document))
-	for {
+	for depth := 0; ; {
 		token, err := decoder.RawToken()
 		if errors.Is(err, io.EOF) {
 			return nil
 		} else if err != nil {
 			return err
 		}
-		start, _ := token.(xml.StartElement)
-		for _, a := range start.Attr {
-			if a.Name.Space == "xmlns" || a.Name.Local != "restriction" && a.Name.Local != "ext-restriction" {
-				continue
+		switch element := token.(type) {
+		case xml.EndElement:
+			depth--
+		case xml.StartElement:
+			name, err := restriction(element)
+			if err != nil {
+				return err
 			}
-			name := tlpNamed(a.Value)
-			if name == "" && a.Name.Local == "restriction" && !slices.Contains([]string{"default", "ext-value"}, strings.TrimSpace(a.Value)) {
-				return fmt.Errorf("restriction %.50q is not a value that RFC 7970 §3.3.1 defines", a.Value)
+			// A restriction covers its own element, and the root's children are the incidents.
+			if depth++; depth == 2 && name == "" {
+				m.Partial = true
 			}
 			m.raise(name)
 		}
 	}
 }
 
+func restriction(element xml.StartElement) (string, error) {
+	var own Marking
+	for _, a := range element.Attr {
+		if a.Name.Space == "xmlns" || a.Name.Local != "restriction" && a.Name.Local != "ext-restriction" {
+			continue
+		}
+		name := tlpNamed(a.Value)
+		if name == "" && a.Name.Local == "restriction" && !slices.Contains([]string{"default", "ext-value"}, strings.TrimSpace(a.Value)) {
+			return "", fmt.Errorf("restriction %.50q is not a value that RFC 7970 §3.3.1 defines", a.Value)
+		}
+		own.raise(name)
+	}
+	return own.Highest, nil
+}
+
 // scanSTIX goes by tokens and not by structure, so that neither nesting nor a
 // repeated key can hide a marking. It finds the fixed identifiers anywhere, and
 // the "tlp" and "tlp_2_0" members of marking definitions that have other ones.
-func (m *highest) scanSTIX(document string) error {
+func (m *Marking) scanSTIX(document string) error {
 	decoder := json.NewDecoder(strings.NewReader(document))
 	decoder.UseNumber()
 	for previous := ""; ; {
@@ -108,4 +131,25 @@ func (m *highest) scanSTIX(document string) error {
 		}
 		previous = text
 	}
+}
+
+// markedThroughout reports whether a STIX object, or each in a bundle, has one of
+// the fixed TLP markings as a whole.
+func markedThroughout(document string) bool {
+	type object struct {
+		Type     string   `json:"type"`
+		Markings []string `json:"object_marking_refs"`
+	}
+	var top struct {
+		object
+		Objects []object `json:"objects"`
+	}
+	if json.Unmarshal([]byte(document), &top) != nil {
+		return false
+	}
+	if top.Type != "bundle" {
+		top.Objects = []object{top.object}
+	}
+	isTLP := func(id string) bool { return stixMarkings[strings.ToLower(id)] != "" }
+	return !slices.ContainsFunc(top.Objects, func(o object) bool { return o.Type != "marking-definition" && !slices.ContainsFunc(o.Markings, isTLP) })
 }

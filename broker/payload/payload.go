@@ -3,10 +3,12 @@
 package payload
 
 import (
+	"bytes"
 	"encoding/base64"
 	"encoding/json"
 	"errors"
 	"fmt"
+	"net/url"
 	"strings"
 
 	"github.com/xmppgrid/xmppgrid/broker/wire"
@@ -91,8 +93,7 @@ func (t Type) Check(root *wire.Element) error {
 	case STIX:
 		return checkSTIX(content)
 	case SET:
-		_, err := Claims(content)
-		return err
+		return checkSET(content)
 	default:
 		return json.Unmarshal([]byte(content), new(json.RawMessage))
 	}
@@ -118,6 +119,28 @@ func checkSTIX(content string) error {
 		return errors.New(`a STIX bundle or object needs a "type", and an "id" that starts with it`)
 	}
 	return nil
+}
+
+// checkSET follows RFC 8417 §2.2, since the Grid signs these events for its receivers.
+func checkSET(token string) error {
+	claims, err := Claims(token)
+	if err != nil {
+		return err
+	}
+	var events map[string]json.RawMessage
+	err = json.Unmarshal(claims["events"], &events)
+	for name, content := range events {
+		if !IsEventType(name) || !bytes.HasPrefix(content, []byte("{")) {
+			return errors.New("each of a token's events is a JSON object under a URI")
+		}
+	}
+	return err
+}
+
+// IsEventType reports whether name can be the type of an event in a token.
+func IsEventType(name string) bool {
+	uri, err := url.Parse(name)
+	return err == nil && uri.IsAbs()
 }
 
 // Claims returns the claims of a Security Event Token in compact form (RFC 8417).

@@ -2,6 +2,7 @@ package policy
 
 import (
 	"github.com/xmppgrid/xmppgrid/broker/label"
+	"github.com/xmppgrid/xmppgrid/broker/payload"
 )
 
 // LabelName names a label for an administrator.
@@ -29,24 +30,28 @@ func (r *Rules) DefaultLabel(t *Topic) label.ID {
 }
 
 // DecideLabel returns the label that an item gets when m publishes it to t.
-// given is the publisher's label and marking the name of the TLP marking inside
-// the payload; either may be absent.
-func (r *Rules) DecideLabel(m *Member, t *Topic, given *label.Label, marking string) (*label.Label, error) {
+// given is the publisher's label and marking that inside the payload; either may be absent.
+func (r *Rules) DecideLabel(m *Member, t *Topic, given *label.Label, marking payload.Marking) (*label.Label, error) {
 	chosen := given
 	if chosen == nil {
 		if chosen = r.Catalog.Get(r.DefaultLabel(t)); chosen == nil {
 			return nil, Refuse(BadLabel, "the default label of topic %q is no longer in the catalog; give a label", t.Node)
 		}
 	}
-	if marking != "" {
-		marked, err := r.Catalog.Named(marking)
+	if marking.Highest != "" {
+		marked, err := r.Catalog.Named(marking.Highest)
+		if err != nil {
+			return nil, Refuse(BadLabel, "the payload is marked %s, which is not in this grid's catalog", marking.Highest)
+		}
 		switch {
-		case err != nil:
-			return nil, Refuse(BadLabel, "the payload is marked %s, which is not in this grid's catalog", marking)
-		case given == nil:
+		case given != nil && !given.Dominates(marked):
+			return nil, Refuse(LabelTooLow, "the payload is marked %s, which is above the label it was sent with", marked.Name)
+		case given == nil && !marking.Partial:
 			chosen = marked
-		case !given.Dominates(marked):
-			return nil, Refuse(LabelTooLow, "the payload is marked %s, which is above the label it was sent with", marking)
+		case given == nil: // the parts without a marking keep the default
+			if chosen = r.Catalog.Join(chosen, marked); chosen == nil {
+				return nil, Refuse(BadLabel, "no label covers both the payload's marking, %s, and the topic's default; give a label", marked.Name)
+			}
 		}
 	}
 	if !m.Clearance.Has(chosen.ID) {

@@ -31,7 +31,7 @@ func (r *request) discoInfo() (wire.Buffer, error) {
 	switch c := commandAt(r.node); {
 	case r.node == "":
 		b.Empty("identity", "category", "pubsub", "type", "service", "name", "XMPP-Grid Broker")
-		WriteFeatures(&b, NSDiscoInfo, NSDiscoItems, NSPing, nsRSM, nsCommands, NSLabel, NSCatalog, nsLabelPubSub, nsPubSub)
+		WriteFeatures(&b, NSDiscoInfo, NSDiscoItems, NSPing, nsRSM, nsCommands, nsForms, NSLabel, NSCatalog, nsLabelPubSub, nsPubSub)
 		// The access-* features name the default model, not all that there are.
 		WriteFeatures(&b, nsPubSub+"#access-"+string(r.rules.TopicDefaults.AccessModel))
 		for _, feature := range features {

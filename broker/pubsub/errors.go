@@ -53,6 +53,7 @@ var conditions = map[policy.Reason]wire.StanzaError{
 	topics.NotSubscribed:      {Type: "cancel", Condition: "unexpected-request", Detail: detail("not-subscribed")},
 	topics.Pending:            {Type: "auth", Condition: "not-authorized", Detail: detail("pending-subscription")},
 	topics.TooFast:            {Type: "wait", Condition: "policy-violation"},
+	topics.TooManyItems:       {Type: "cancel", Condition: "not-allowed", Detail: detail("max-items-exceeded")},
 	topics.TooManyTopics:      {Type: "wait", Condition: "policy-violation"},
 	topics.TooManySubscribers: {Type: "wait", Condition: "policy-violation", Detail: detail("too-many-subscriptions")},
 	topics.MailboxFull:        {Type: "wait", Condition: "resource-constraint"},

@@ -126,6 +126,16 @@ func (r *request) setSubscribers() (wire.Buffer, error) {
 }
 
 func (r *request) setAffiliates() (wire.Buffer, error) {
+	named := map[string]bool{}
+	for _, element := range r.verb.All(nsOwner, "affiliation") {
+		if address, err := policy.ParseJID(element.Attr("jid")); err == nil {
+			bare := address.Bare().String()
+			if named[bare] { // XEP-0060 §8.9.2.4
+				return nil, badRequest("", "the request has more than one affiliation for "+bare)
+			}
+			named[bare] = true
+		}
+	}
 	return r.modifyList("affiliation", policy.Configure, r.affiliateEntries, func(address, state string) error {
 		affiliation := policy.Affiliation(state)
 		if state == "none" {

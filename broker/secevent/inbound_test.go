@@ -187,6 +187,7 @@ func TestEachFaultHasItsCodeInBothDialects(t *testing.T) {
 		{"", signed(claims{"jti": nil}), "400 setData", "400 invalid_request"},
 		{"", signed(claims{"iat": "today"}), "400 setData", "400 invalid_request"},
 		{"", signed(claims{"exp": 1700000001}), "400 setData", "400 invalid_request"},
+		{"", signed(claims{"nbf": 99999999999}), "400 setData", "400 invalid_request"},
 		{"", signed(claims{"events": claims{revoked: 1}}), "400 setData", "400 invalid_request"},
 		{"", repeated, "400 dup", "202"},
 		{"ungranted", signed(nil), "403", "400 access_denied"},

@@ -7,13 +7,13 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"fmt"
-	"net/url"
 	"slices"
 	"strings"
 	"time"
 
 	"github.com/go-jose/go-jose/v4"
 
+	"github.com/xmppgrid/xmppgrid/broker/payload"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
 )
 
@@ -146,7 +146,7 @@ func (t *token) addressedTo(audience string) bool {
 // they go in the audit log.
 func (t *token) checkClaims(from *policy.Transmitter) error {
 	var events object
-	var issued, expires *float64
+	var issued, expires, starts *float64
 	switch {
 	case t.claims.text("iss") != from.Issuer:
 		return faultf("jwtIss", `"iss" must be %q`, from.Issuer)
@@ -160,9 +160,11 @@ func (t *token) checkClaims(from *policy.Transmitter) error {
 		return faultf("setData", `"iat" must be a number`)
 	case t.claims["exp"] != nil && (json.Unmarshal(t.claims["exp"], &expires) != nil || expires != nil && *expires < float64(time.Now().Add(-clockSkew).Unix())):
 		return faultf("setData", `"exp" has passed, or is not a number`)
+	case t.claims["nbf"] != nil && (json.Unmarshal(t.claims["nbf"], &starts) != nil || starts != nil && *starts > float64(time.Now().Add(clockSkew).Unix())):
+		return faultf("setData", `"nbf" is still to come, or is not a number`)
 	}
 	for name, content := range events {
-		if uri, err := url.Parse(name); err != nil || !uri.IsAbs() {
+		if !payload.IsEventType(name) {
 			return faultf("setType", "an event's type must be a URI")
 		} else if !from.Allows(name) {
 			return faultf("setType", "an event is of a type that the grant does not list under eventTypes")

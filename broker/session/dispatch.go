@@ -65,7 +65,7 @@ func (c *session) dispatch(stanza *wire.Element) {
 		err = c.handlePresence(rules, to, stanza)
 	case to == rules.Service:
 		c.askService(stanza)
-	case name == "iq" && toServer:
+	case name == "iq" && (toServer || listsAccount(rules, to, stanza)):
 		err = c.askServer(rules, to, stanza)
 	default:
 		c.awaitPublishes()
@@ -75,6 +75,12 @@ func (c *session) dispatch(stanza *wire.Element) {
 		c.server.record(audit.Event{Action: stanza.Name.Local, Platform: c.platform, Target: to}, err)
 		c.send(&slot{markup: wire.Bounce(stanza, to, c.address, pubsub.StanzaError(err))})
 	}
+}
+
+// listsAccount reports a request for an account's items. The answer is empty
+// whether or not the account exists (XEP-0030 §8).
+func listsAccount(rules *policy.Rules, to string, iq *wire.Element) bool {
+	return isRequest(iq) && to == policy.Bare(to) && policy.DomainOf(to) == rules.Domain && iq.First().Is(pubsub.NSDiscoItems, "query")
 }
 
 func (c *session) askService(stanza *wire.Element) {

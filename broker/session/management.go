@@ -19,8 +19,8 @@ const (
 	ackWindow = 4096
 	// maxUnacknowledged ends a client that keeps asking and never acknowledges.
 	maxUnacknowledged = 65_536
-	// maxRetained bounds the bytes that are kept for a resume. A client that
-	// falls further behind with its acks cannot resume.
+	// maxRetained bounds the bytes that are kept for a resume. A client that falls
+	// further behind with its acks cannot resume, and is offered no more messages.
 	maxRetained = 8 << 20
 )
 
@@ -53,6 +53,8 @@ func (m *management) room() int {
 	}
 	return ackWindow - len(m.sent)
 }
+
+func (m *management) full() bool { return m != nil && m.retained >= maxRetained }
 
 func (m *management) timer() *time.Timer {
 	if m == nil {
@@ -154,8 +156,9 @@ func (c *session) count(b *batch) {
 	for _, s := range b.sent {
 		if s.slot != nil {
 			if m.retained+len(s.slot.markup) > maxRetained {
-				m.id, s.slot = "", &slot{}
-			} else if m.id == "" && s.slot.message == nil {
+				m.id = ""
+			}
+			if m.id == "" && s.slot.message == nil {
 				s.slot = &slot{}
 			}
 			m.retained += len(s.slot.markup)

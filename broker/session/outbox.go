@@ -100,7 +100,7 @@ func (c *session) send(s *slot) {
 func (c *session) offer(s *slot) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	if c.ended || c.outbox.full() {
+	if c.ended || c.outbox.full() || s.message != nil && c.sm.full() {
 		return false
 	}
 	c.outbox.add(s)

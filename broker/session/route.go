@@ -55,6 +55,9 @@ func (c *session) forward(to string, stanza *wire.Element) error {
 	if err = c.server.route(e); err == nil && e.name != "presence" {
 		c.server.record(audit.Event{Action: e.name, Platform: c.platform, Target: to}, nil)
 	}
+	if err == nil && c.server.topics.Rules().PeerService(to) != nil && stanza.First().Child(wire.NSPubSub, "subscribe") != nil {
+		c.check(c.feed.FollowMessages())
+	}
 	return err
 }
 

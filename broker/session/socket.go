@@ -3,6 +3,7 @@ package session
 import (
 	"net"
 	"sync"
+	"sync/atomic"
 )
 
 // socket lies between TLS and the network. It can put back the first byte, record
@@ -16,6 +17,8 @@ type socket struct {
 	// mu orders writes, since TLS also writes while it reads.
 	mu       sync.Mutex
 	gathered *[]byte
+	// written counts the bytes given to Write.
+	written atomic.Int64
 }
 
 func (s *socket) Read(p []byte) (n int, err error) {
@@ -33,7 +36,7 @@ func (s *socket) Read(p []byte) (n int, err error) {
 func (s *socket) Write(p []byte) (int, error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.gathered == nil {
+	if s.written.Add(int64(len(p))); s.gathered == nil {
 		return s.Conn.Write(p)
 	}
 	*s.gathered = append(*s.gathered, p...)

@@ -42,6 +42,8 @@ type transport struct {
 	handshaking bool
 	recording   recording
 	dismissed   atomic.Pointer[wire.StreamError]
+	// farewellAt is how many bytes were written before the farewell.
+	farewellAt atomic.Int64
 	// done is closed when the reader of a session has left the transport.
 	done chan struct{}
 }
@@ -132,6 +134,7 @@ func (t *transport) sayFarewell(farewell *wire.StreamError) error {
 	if t.handshaking {
 		return errors.ErrUnsupported
 	}
+	t.farewellAt.Store(t.socket.written.Load())
 	b := new(wire.Buffer)
 	if !t.opened { // RFC 6120 §4.9.1.2
 		b = t.header("", rand.Text())
@@ -154,10 +157,12 @@ func (t *transport) sayFarewell(farewell *wire.StreamError) error {
 
 // drain reads until the other side closes or the deadline passes: closing with
 // unread input would reset the connection and could destroy our last words. It
-// reports whether the other side closed with nothing of ours left unread.
+// reports whether the other side closed with nothing before those unread, which
+// resets the connection, or still on its way.
 func (t *transport) drain() bool {
 	_, err := io.Copy(io.Discard, struct{ io.Reader }{t.raw})
-	return err == nil
+	const fin = 1
+	return err == nil && unacknowledged(t.raw) <= t.socket.written.Load()-t.farewellAt.Load()+fin
 }
 
 func (t *transport) close() { _ = t.raw.Close() }

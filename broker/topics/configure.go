@@ -3,6 +3,7 @@ package topics
 import (
 	"crypto/rand"
 	"errors"
+	"slices"
 	"strings"
 	"time"
 
@@ -102,21 +103,22 @@ func (s *Service) Configure(owner, node string, edit EditConfig) error {
 	})
 }
 
+// unseen returns the labels that a topic allows and its owner is not cleared for.
+func unseen(rules *policy.Rules, owner *policy.Member, config *policy.TopicConfig) label.Set {
+	return slices.DeleteFunc(slices.Clone(rules.Catalog.All), func(id label.ID) bool { return !config.Allows(id) || owner.Clearance.Has(id) })
+}
+
 // keepUnseen leaves alone whether the topic allows labels that its owner is not
 // cleared for: the owner was not offered them.
 func keepUnseen(rules *policy.Rules, owner *policy.Member, old *policy.TopicConfig, chosen label.Set) label.Set {
-	before := old.AllowedLabels
-	if len(before) == 0 {
-		before = rules.Catalog.All
-	}
-	unseen := before.Intersect(rules.Catalog.All).Without(owner.Clearance)
+	kept := unseen(rules, owner, old)
 	if len(chosen) > 0 {
-		return chosen.Union(unseen)
+		return chosen.Union(kept)
 	}
-	if len(old.AllowedLabels) == 0 || len(unseen.Union(owner.Clearance)) == len(rules.Catalog.All) {
+	if len(old.AllowedLabels) == 0 || len(kept.Union(owner.Clearance)) == len(rules.Catalog.All) {
 		return nil
 	}
-	return owner.Clearance.Union(unseen)
+	return owner.Clearance.Union(kept)
 }
 
 func (c *change) checkConfigure(a access, old, config *policy.TopicConfig) error {
@@ -133,6 +135,9 @@ func (c *change) checkConfigure(a access, old, config *policy.TopicConfig) error
 	}
 	if err := checkLabels(c.rules, a.member, config); err != nil {
 		return err
+	}
+	if old.LabelFromPayload && (!config.LabelFromPayload || config.PayloadType != old.PayloadType) && len(unseen(c.rules, a.member, old)) > 0 {
+		return policy.Refuse(policy.NotGranted, "only an owner that is cleared for all that topic %q allows can stop it from honouring markings", a.stored.Node)
 	}
 	counts, err := c.ItemCounts(a.stored.ID)
 	if err != nil {

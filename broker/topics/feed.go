@@ -25,7 +25,7 @@ type Feed struct {
 	mu        sync.Mutex
 	closed    bool
 	available bool
-	asked     map[string]bool
+	asked     map[string]bool     // by node
 	follows   map[int64][]*follow // by topic
 	moved     []*follow           // those that have sent since the last Checkpoint
 
@@ -118,16 +118,24 @@ func (f *Feed) SetAvailable(available bool) error {
 // Follow makes the Feed read the platform's subscription to one topic, and its
 // notices, even while it is not available.
 func (f *Feed) Follow(node string) error {
-	t := f.service.topicAt(node)
-	if t == nil {
-		return nil
+	if t := f.service.topicAt(node); t != nil {
+		return f.ask(t.node, t.id)
 	}
+	return nil
+}
+
+// FollowMessages does the same for its messages, which is how events from a peer's topics come.
+func (f *Feed) FollowMessages() error {
+	f.service.fresh()
+	return f.ask(messages.of(f.platform), 0)
+}
+
+func (f *Feed) ask(node string, only int64) error {
 	f.mu.Lock()
-	only := t.id
 	if f.asked == nil {
 		f.asked, only = map[string]bool{}, 0
 	}
-	f.asked[t.node] = true
+	f.asked[node] = true
 	f.mu.Unlock()
 	return f.refresh(only)
 }

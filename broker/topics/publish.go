@@ -8,6 +8,7 @@ import (
 
 	"github.com/xmppgrid/xmppgrid/broker/audit"
 	"github.com/xmppgrid/xmppgrid/broker/label"
+	"github.com/xmppgrid/xmppgrid/broker/payload"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
 	"github.com/xmppgrid/xmppgrid/broker/store"
 	"github.com/xmppgrid/xmppgrid/broker/wire"
@@ -127,6 +128,8 @@ func checkItemCount(t *policy.Topic, n int) error {
 		return policy.Refuse(ItemRequired, "topic %q keeps items, so a publish needs one", t.Node)
 	case n == 0 && !itemless:
 		return policy.Refuse(PayloadRequired, "topic %q needs a payload", t.Node)
+	case t.PersistItems && n > t.MaxItems: // XEP-0060 §13.11
+		return policy.Refuse(TooManyItems, "topic %q keeps %d items, so one publish can hold no more", t.Node, t.MaxItems)
 	case n > maxItemsPerPublication:
 		return policy.Refuse(Invalid, "one publish can hold at most %d items", maxItemsPerPublication)
 	}
@@ -147,7 +150,7 @@ func (a access) eventFor(item NewItem, given *label.Label) (*store.Event, error)
 		return nil, err
 	}
 	e := newEvent(store.Published, a.member.JID, a.stored)
-	e.Item, e.Label, e.Marked = item.ID, chosen.ID, given != nil || marking != "" || t.DefaultLabel != 0
+	e.Item, e.Label, e.Marked = item.ID, chosen.ID, given != nil || marking.Highest != "" || t.DefaultLabel != 0
 	if e.Item == "" && (t.PersistItems || t.DeliverPayloads) {
 		e.Item = e.UID
 	}
@@ -158,21 +161,21 @@ func (a access) eventFor(item NewItem, given *label.Label) (*store.Event, error)
 }
 
 // checkPayload also returns the payload's TLP marking, if the topic honours it.
-func checkPayload(t *policy.Topic, payload *wire.Element) (marking string, err error) {
-	if payload == nil {
+func checkPayload(t *policy.Topic, root *wire.Element) (marking payload.Marking, err error) {
+	if root == nil {
 		if t.DeliverPayloads {
-			return "", policy.Refuse(PayloadRequired, "topic %q needs a payload", t.Node)
+			err = policy.Refuse(PayloadRequired, "topic %q needs a payload", t.Node)
 		}
-		return "", nil
+		return marking, err
 	}
-	if err = t.PayloadType.Check(payload); err == nil && t.LabelFromPayload {
-		marking, err = t.PayloadType.Marking(payload)
+	if err = t.PayloadType.Check(root); err == nil && t.LabelFromPayload {
+		marking, err = t.PayloadType.Marking(root)
 	}
 	if err != nil {
 		// The cause may quote the payload, which the audit log must not hold.
-		return "", &policy.Refusal{Reason: InvalidPayload, Text: err.Error(), Secret: "the payload is not valid " + string(t.PayloadType)}
+		err = &policy.Refusal{Reason: InvalidPayload, Text: err.Error(), Secret: "the payload is not valid " + string(t.PayloadType)}
 	}
-	return marking, nil
+	return marking, err
 }
 
 // Throttle counts n items or messages against a platform's publishRate.

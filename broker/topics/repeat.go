@@ -161,11 +161,8 @@ func (a access) checkRepeated(e *store.Event, payload *wire.Element, reach label
 		if err != nil {
 			return err
 		}
-		if marking != "" && e.Label != 0 {
-			marked, err := a.rules.Catalog.Named(marking)
-			if err != nil || !a.rules.Catalog.Get(e.Label).Dominates(marked) {
-				e.Label = cmp.Or(marked, new(label.Label)).ID
-			}
+		if marking.Highest != "" {
+			e.Label = raised(a.rules.Catalog, e.Label, marking.Highest)
 		}
 		e.Item = cmp.Or(e.Item, e.UID)
 	}
@@ -175,4 +172,17 @@ func (a access) checkRepeated(e *store.Event, payload *wire.Element, reach label
 		return policy.Refuse(policy.LabelExcluded, "the item's label is not one that may pass along this chain")
 	}
 	return nil
+}
+
+// raised returns the label that covers both an event's and its payload's marking,
+// or zero, which no chain passes on, if there is none.
+func raised(catalog *label.Catalog, id label.ID, marking string) label.ID {
+	own := catalog.Get(id)
+	marked, err := catalog.Named(marking)
+	if own == nil || err != nil {
+		return 0
+	} else if own.Dominates(marked) {
+		return id
+	}
+	return cmp.Or(catalog.Join(own, marked), new(label.Label)).ID
 }

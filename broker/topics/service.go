@@ -31,6 +31,7 @@ const (
 	Pending            policy.Reason = "pending"
 	Duplicate          policy.Reason = "duplicate"
 	TooFast            policy.Reason = "too-fast"
+	TooManyItems       policy.Reason = "too-many-items"
 	TooManyTopics      policy.Reason = "too-many-topics"
 	TooManySubscribers policy.Reason = "too-many-subscriptions"
 	MailboxFull        policy.Reason = "mailbox-full"

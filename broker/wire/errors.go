@@ -44,14 +44,22 @@ func (b *Buffer) StanzaError(e *StanzaError) *Buffer {
 // Bounce returns the error stanza that answers the given one.
 func Bounce(stanza *Element, from, to string, e *StanzaError) []byte {
 	var b Buffer
-	name := stanza.Name.Local
-	return *b.Open(name, "type", "error", "id", stanza.Attr("id"), "from", from, "to", to).StanzaError(e).Close(name)
+	return *b.openAnswer(stanza, "error", from, to).StanzaError(e).Close(stanza.Name.Local)
 }
 
 // Result returns the IQ result that answers the given IQ.
 func Result(iq *Element, from, to string, body []byte) []byte {
 	b := make(Buffer, 0, len(body)+160)
-	return *b.Open("iq", "type", "result", "id", iq.Attr("id"), "from", from, "to", to).Append(body).Close("iq")
+	return *b.openAnswer(iq, "result", from, to).Append(body).Close("iq")
+}
+
+// openAnswer gives an IQ an id even if that is empty (RFC 6120 §8.3.1).
+func (b *Buffer) openAnswer(stanza *Element, kind, from, to string) *Buffer {
+	b.Begin(stanza.Name.Local, "type", kind)
+	if id, given := stanza.Lookup("", "id"); given || stanza.Name.Local == "iq" {
+		b.attr("id", id)
+	}
+	return b.Attrs("from", from, "to", to).Raw(">")
 }
 
 // ReadError returns the condition and the text of a stream or stanza error.
