@@ -102,7 +102,7 @@ func Start(ctx context.Context, config Config) (*Broker, error) {
 		TLS:           b.platformTLS("xmpp-client", "xmpp-server"),
 		Resolver:      config.Resolver,
 		Replicas:      b.replicas,
-		LoginTimeout:  cmp.Or(config.LoginTimeout, 15*time.Second),
+		LoginTimeout:  b.loginTimeout(),
 		ResumeTimeout: cmp.Or(config.ResumeTimeout, 2*time.Minute),
 		MaxLoggingIn:  cmp.Or(config.MaxLoggingIn, 2048),
 	})
@@ -113,7 +113,7 @@ func Start(ctx context.Context, config Config) (*Broker, error) {
 		})
 	}
 	b.fallback = time.AfterFunc(cmp.Or(config.PolicyWait, 30*time.Second), b.applyStored)
-	b.serveHTTP(config.Admin, admin.Handler(b), admin.ServerTLS(b.certificate, config.AdminKey))
+	b.serveHTTP(config.Admin, admin.Handler(b, config.AdminKey), admin.ServerTLS(b.certificate, config.AdminKey))
 	b.serveHTTP(config.Activity, admin.ActivityHandler(b.Activity), nil)
 	b.serveHTTP(config.Health, b.health(metrics), nil)
 	return b, nil

@@ -1,6 +1,7 @@
 package broker
 
 import (
+	"cmp"
 	"context"
 	"crypto/tls"
 	"errors"
@@ -13,7 +14,7 @@ import (
 )
 
 const (
-	headerTimeout   = 15 * time.Second
+	answerTimeout   = time.Minute
 	idleTimeout     = 2 * time.Minute
 	shutdownTimeout = 5 * time.Second
 )
@@ -28,14 +29,20 @@ func limited(listener net.Listener) net.Listener {
 	return netutil.LimitListener(listener, maxHTTPSConnections)
 }
 
+// loginTimeout also bounds an HTTP request, until its handler allows more.
+func (b *Broker) loginTimeout() time.Duration { return cmp.Or(b.config.LoginTimeout, 15*time.Second) }
+
 // serveHTTP serves plain HTTP if config is nil.
 func (b *Broker) serveHTTP(listener net.Listener, handler http.Handler, config *tls.Config) {
 	if listener == nil {
 		return
 	}
 	server := &http.Server{
-		Handler: handler, TLSConfig: config, ReadHeaderTimeout: headerTimeout, IdleTimeout: idleTimeout, MaxHeaderBytes: 16 << 10,
+		Handler: handler, TLSConfig: config, ReadHeaderTimeout: b.loginTimeout(), IdleTimeout: idleTimeout, MaxHeaderBytes: 16 << 10,
 		ErrorLog: slog.NewLogLogger(slog.Default().Handler(), slog.LevelDebug),
+	}
+	if listener != b.config.Admin { // a backup takes as long as it makes progress
+		server.ReadTimeout, server.WriteTimeout = b.loginTimeout(), answerTimeout
 	}
 	b.httpMu.Lock()
 	b.http = append(b.http, server)

@@ -2,6 +2,7 @@ package broker_test
 
 import (
 	"fmt"
+	"io"
 	"strings"
 	"testing"
 	"time"
@@ -25,8 +26,10 @@ func TestEachLimitIsNamedAndTouchesOnlyThatPlatform(t *testing.T) {
 	greedy.Set(PubSub("<create node='one'/>"))
 	refusal(greedy.IQ("set", Service, PubSub("<create node='two'/>")), "wait policy-violation", "topicsPerPlatform")
 
-	four := strings.Repeat("<item>"+Payload("")+"</item>", 4)
-	refusal(greedy.IQ("set", Service, PubSub("<publish node='t'>%s</publish>", four)), "wait policy-violation", "publishRate")
+	refusal(greedy.IQ("set", Service, batch(4)), "modify not-acceptable", "publishRate")
+	greedy.Send(strings.Repeat("<iq type='set' id='rush' to='"+Service+"'>"+batch(3)+"</iq>", 2))
+	Equal(t, Outcome(greedy.Expect("iq")), "ok")
+	refusal(greedy.Expect("iq"), "wait policy-violation", "publishRate")
 	refusal(greedy.IQ("get", Service, PubSub("<items node='t'><item id='1'/><item id='2'/><item id='3'/></items>")), "modify policy-violation", "pageSize")
 
 	second, third := g.Login("greedy"), g.Authenticated("greedy")
@@ -51,6 +54,15 @@ func TestLoggingInHasATimeLimit(t *testing.T) {
 	c := g.Dial()
 	c.ReadHeader()
 	Contains(t, c.Ended("connection-timeout"), "50ms")
+}
+
+func TestAnHTTPRequestWhoseBodyNeverArrivesIsEnded(t *testing.T) {
+	g := New(t, func(g *Grid) { g.Config.LoginTimeout = time.Second })
+	c := g.DialAt(g.HTTPSAddress).Handshake(g.TLSConfig(nil))
+	c.Send("GET /.well-known/jwks.json HTTP/1.1\r\nHost: grid\r\nContent-Length: 1\r\n\r\n")
+	Must(t, c.Raw.SetReadDeadline(time.Now().Add(time.Minute)))
+	_, err := io.ReadAll(c.Conn)
+	Must(t, err)
 }
 
 func TestIdleConnectionsCannotKeepAPlatformFromLoggingIn(t *testing.T) {
@@ -88,12 +100,13 @@ func TestTheAuditLogRecordsWhatHappenedAndNoPayload(t *testing.T) {
 	Lacks(t, g.AuditLog(), "confidential")
 }
 
+func batch(items int) string {
+	return PubSub("<publish node='t'>%s</publish>", strings.Repeat("<item>"+Payload("")+"</item>", items))
+}
+
 func TestAPublishOfMoreItemsThanATopicKeepsIsRefused(t *testing.T) {
 	g := exchange(t)
 	g.Topic("t", func(t *policy.Topic) { t.MaxItems = 2 })
-	batch := func(n int) string {
-		return PubSub("<publish node='t'>%s</publish>", strings.Repeat("<item>"+Payload("")+"</item>", n))
-	}
 	provider := g.Login("provider")
 	Equal(t, provider.Try("set", batch(3)), "cancel not-allowed max-items-exceeded")
 	provider.Set(batch(2))

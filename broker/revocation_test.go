@@ -3,10 +3,12 @@ package broker_test
 import (
 	"crypto/tls"
 	"errors"
+	"fmt"
 	"io"
 	"net/http"
 	"os"
 	"path/filepath"
+	"sync/atomic"
 	"testing"
 	"time"
 
@@ -154,9 +156,11 @@ func TestAStartingBrokerWaitsForAPolicyAndThenServesTheStoredOne(t *testing.T) {
 
 func TestTheAdminAPIAcceptsOnlyTheOperatorsKey(t *testing.T) {
 	var operator *pki.Pair
+	var pin atomic.Pointer[string]
 	g := exchange(t, func(g *Grid) {
 		operator, g.Config.Admin = g.Issue(pki.Platform("operator")), Listen(t, "127.0.0.1:0")
-		g.Config.AdminKey = func() (string, error) { return operator.Pin(), nil }
+		pin.Store(new(operator.Pin()))
+		g.Config.AdminKey = func() (string, error) { return *pin.Load(), nil }
 	})
 	push := func(own *pki.Pair, brokerPin string) error {
 		c := admin.NewClient(g.Config.Admin.Addr().String(), own.Certificate, brokerPin)
@@ -173,6 +177,13 @@ func TestTheAdminAPIAcceptsOnlyTheOperatorsKey(t *testing.T) {
 	consumer.Sync()
 	Must(t, push(operator, g.Server.Pin()))
 	consumer.Ended("not-authorized")
+
+	connected := admin.NewClient(g.Config.Admin.Addr().String(), operator.Certificate, g.Server.Pin())
+	defer connected.Close()
+	_, err := connected.State(t.Context())
+	Must(t, err)
+	pin.Store(new(g.Issue(pki.Platform("operator")).Pin()))
+	Contains(t, fmt.Sprint(connected.Backup(t.Context(), io.Discard)), "does not hold the key")
 }
 
 func TestARenewedCertificateIsServedInPlace(t *testing.T) {

@@ -188,10 +188,11 @@ func TestLabelsGoByName(t *testing.T) {
 func TestLoggingInWithAPasswordAndVerifyingTheBroker(t *testing.T) {
 	g := grid(t)
 	var err error
-	g.Platform("provider").Password, err = policy.NewPassword(g.Policy.Grid, g.JID("provider"), "secret")
+	const password = "5\u00b5g of cafe\u0301" // SASLprep changes it
+	g.Platform("provider").Password, err = policy.NewPassword(g.Policy.Grid, g.JID("provider"), password)
 	Must(t, err)
 	g.Apply()
-	publish(t, connect(t, g, "provider", client.WithPassword("secret")), "xml", "a")
+	publish(t, connect(t, g, "provider", client.WithPassword(password)), "xml", "a")
 	_, err = client.ConnectFS(t.Context(), g.Credentials("provider"), client.WithPassword("wrong"))
 	Equal(t, errors.Is(err, client.ErrNotAuthorized), true)
 

@@ -14,6 +14,7 @@ import (
 	"strings"
 	"time"
 
+	"github.com/xdg-go/stringprep"
 	"golang.org/x/net/idna"
 	"mellium.im/sasl"
 	"mellium.im/xmpp"
@@ -36,6 +37,7 @@ type settings struct {
 type credentials struct {
 	jid              jid.JID
 	address, service string
+	password         string
 	tls              *tls.Config
 }
 
@@ -57,7 +59,7 @@ func (s settings) load() (credentials, error) {
 		certificate, key = text("tls.crt"), text("tls.key")
 	}
 	if missing != nil {
-		return c, missing
+		return c, fmt.Errorf("it does not hold a platform's credentials: %w", missing)
 	}
 	var err error
 	if c.jid, err = jid.Parse(address); err != nil {
@@ -68,6 +70,10 @@ func (s settings) load() (credentials, error) {
 	}
 	if !c.tls.RootCAs.AppendCertsFromPEM([]byte(cas)) {
 		return c, errors.New("ca.crt holds no PEM certificate")
+	}
+	// RFC 5802 §2.2, which mellium leaves to its caller. The library's error quotes the password.
+	if c.password, err = stringprep.SASLprep.Prepare(s.password); err != nil || c.password == "" && s.password != "" {
+		return c, errors.New("the password holds a character that SASLprep forbids, such as a control character")
 	}
 	if s.password == "" {
 		pair, err := tls.X509KeyPair([]byte(certificate), []byte(key))
@@ -88,10 +94,10 @@ var external = sasl.Mechanism{
 	},
 }
 
-func (s settings) authentication() xmpp.StreamFeature {
+func (c credentials) authentication() xmpp.StreamFeature {
 	feature := xmpp.SASL("", "", external)
-	if s.password != "" {
-		feature = xmpp.SASL("", s.password, sasl.ScramSha256Plus, sasl.ScramSha256)
+	if c.password != "" {
+		feature = xmpp.SASL("", c.password, sasl.ScramSha256Plus, sasl.ScramSha256)
 	}
 	negotiate := feature.Negotiate
 	feature.Negotiate = func(ctx context.Context, session *xmpp.Session, data any) (xmpp.SessionState, io.ReadWriter, error) {
@@ -126,7 +132,7 @@ func dial(ctx context.Context, s settings) (*conn, error) {
 		return nil, brokenError{err}
 	}
 	keep := context.AfterFunc(ctx, func() { _ = raw.Close() })
-	session, err := xmpp.NewClientSession(context.WithoutCancel(ctx), c.jid, raw, xmpp.StartTLS(c.tls), s.authentication(), xmpp.BindResource())
+	session, err := xmpp.NewClientSession(context.WithoutCancel(ctx), c.jid, raw, xmpp.StartTLS(c.tls), c.authentication(), xmpp.BindResource())
 	if !keep() {
 		err = ctx.Err()
 	}

@@ -2,6 +2,7 @@ package admin
 
 import (
 	"bytes"
+	"cmp"
 	"context"
 	"crypto/tls"
 	"encoding/json"
@@ -92,5 +93,5 @@ func (c *Client) send(ctx context.Context, method, path string, body io.Reader) 
 	}
 	defer response.Body.Close()
 	message, _ := io.ReadAll(io.LimitReader(response.Body, 1024))
-	return nil, fmt.Errorf("the broker answered %s: %s", response.Status, strings.TrimSpace(string(message)))
+	return nil, fmt.Errorf("the broker answered: %s", cmp.Or(strings.TrimSpace(string(message)), response.Status))
 }

@@ -28,19 +28,29 @@ func ServerTLS(certificate func(*tls.ClientHelloInfo) (*tls.Certificate, error),
 	}
 }
 
-// Handler serves the API. Serve it only under ServerTLS.
-func Handler(b Broker) *http.ServeMux {
-	mux := http.NewServeMux()
-	mux.HandleFunc("PUT "+pathPolicy, func(w http.ResponseWriter, r *http.Request) {
-		// A field that this release does not know could be one that restricts access.
-		decoder := json.NewDecoder(http.MaxBytesReader(w, r.Body, maxPolicySize))
-		decoder.DisallowUnknownFields()
-		var p policy.Policy
-		if err := decoder.Decode(&p); err != nil {
-			http.Error(w, "the broker cannot read the policy; is it older than the operator? "+err.Error(), http.StatusBadRequest)
+// Handler serves the API, under ServerTLS. It checks the key again for each request,
+// so that replacing it also shuts out the connections that are open.
+func Handler(b Broker, pin func() (string, error)) http.Handler {
+	mux, check := routes(b), pinned("the operator", pin)
+	return http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
+		if err := check(*r.TLS); err != nil {
+			w.Header().Set("Connection", "close")
+			http.Error(w, err.Error(), http.StatusForbidden)
 			return
 		}
-		state, err := b.Apply(r.Context(), &p)
+		mux.ServeHTTP(w, r)
+	})
+}
+
+func routes(b Broker) *http.ServeMux {
+	mux := http.NewServeMux()
+	mux.HandleFunc("PUT "+pathPolicy, func(w http.ResponseWriter, r *http.Request) {
+		p, err := policy.Decode(http.MaxBytesReader(w, r.Body, maxPolicySize))
+		if err != nil {
+			http.Error(w, err.Error(), http.StatusBadRequest)
+			return
+		}
+		state, err := b.Apply(r.Context(), p)
 		respond(w, state, err)
 	})
 	mux.HandleFunc("GET "+pathState, func(w http.ResponseWriter, r *http.Request) {

@@ -3,6 +3,9 @@
 package policy
 
 import (
+	"encoding/json"
+	"fmt"
+	"io"
 	"time"
 
 	"github.com/xmppgrid/xmppgrid/broker/label"
@@ -37,6 +40,17 @@ type Policy struct {
 	Erase      []string    `json:"erase,omitempty"`
 	Platforms  []Platform  `json:"platforms,omitempty"`
 	Clearances []Clearance `json:"clearances,omitempty"`
+}
+
+// Decode reads a Policy. It refuses a field that this release does not know, since
+// that could be one that restricts access.
+func Decode(r io.Reader) (*Policy, error) {
+	decoder, p := json.NewDecoder(r), new(Policy)
+	decoder.DisallowUnknownFields()
+	if err := decoder.Decode(p); err != nil {
+		return nil, fmt.Errorf("the broker cannot read the policy; is it older than the operator? %w", err)
+	}
+	return p, nil
 }
 
 // ServiceOf returns the address at which a domain's topics live.

@@ -37,19 +37,35 @@ func sourceOf(t *policy.Transmitter) keySource { return keySource{t.JWKS, t.JWKS
 type keySets struct {
 	mu   sync.Mutex
 	sets map[keySource]*keySet
+	// open ends the fetches, which no one request owns.
+	open     context.Context
+	stop     context.CancelFunc
+	fetching sync.WaitGroup
+}
+
+func newKeySets() *keySets {
+	k := &keySets{sets: map[keySource]*keySet{}}
+	k.open, k.stop = context.WithCancel(context.Background())
+	return k
+}
+
+func (k *keySets) close() {
+	k.mu.Lock()
+	k.stop()
+	k.mu.Unlock()
+	k.fetching.Wait()
 }
 
 type keySet struct {
 	keySource
 	fetches *rate.Limiter
-	// fetching holds a token while a fetch runs. It guards nothing else, so tokens
-	// under known keys do not wait for one.
-	fetching chan struct{}
 
 	mu      sync.Mutex
 	keys    []jose.JSONWebKey
 	fetched time.Time
 	failure error // of the last fetch
+	// pending is closed when the fetch that is running has ended, and nil if none is.
+	pending chan struct{}
 }
 
 // keepOnly forgets the keys that no grant uses any more.
@@ -64,7 +80,7 @@ func (k *keySets) get(source keySource) *keySet {
 	defer k.mu.Unlock()
 	if k.sets[source] == nil {
 		keys, _ := policy.ParseKeys([]byte(source.inline)) // the operator has checked them, and none verify nothing
-		k.sets[source] = &keySet{keySource: source, keys: keys, fetches: rate.NewLimiter(rate.Every(fetchEvery), fetchBurst), fetching: make(chan struct{}, 1)}
+		k.sets[source] = &keySet{keySource: source, keys: keys, fetches: rate.NewLimiter(rate.Every(fetchEvery), fetchBurst)}
 	}
 	return k.sets[source]
 }
@@ -72,14 +88,21 @@ func (k *keySets) get(source keySource) *keySet {
 // verify fails only if the keys could not be had, so that the sender tries again.
 func (k *keySets) verify(ctx context.Context, from *policy.Transmitter, t *token) (bool, error) {
 	set := k.get(sourceOf(from))
-	keys, fetched, _ := set.current()
+	keys, fetched, failure := set.current()
 	verified := t.verifiedBy(keys)
 	kid := t.header.text("kid")
 	known := verified || kid != "" && slices.ContainsFunc(keys, func(key jose.JSONWebKey) bool { return key.KeyID == kid })
 	if set.url == "" || known && time.Since(fetched) < keysFresh {
 		return verified, nil
 	}
-	set.refresh(ctx, fetched)
+	// While jwksURL is failing, a token under a key that is known does not wait for it.
+	if pending := k.refresh(set, fetched); pending != nil && (!verified || failure == nil) {
+		select {
+		case <-pending:
+		case <-ctx.Done():
+			return false, ctx.Err()
+		}
+	}
 	keys, refetched, failure := set.current()
 	if t.verifiedBy(keys) {
 		return true, nil
@@ -99,14 +122,21 @@ func (s *keySet) current() (keys []jose.JSONWebKey, fetched time.Time, failure e
 	return s.keys, s.fetched, s.failure
 }
 
-// refresh fetches the keys, unless that has been done since the given time, or too often.
-func (s *keySet) refresh(ctx context.Context, seen time.Time) {
-	s.fetching <- struct{}{} // a fetch is bounded in time, and the limiter bounds how many wait
-	defer func() { <-s.fetching }()
-	if _, fetched, _ := s.current(); fetched.After(seen) || !s.fetches.Allow() {
-		return
+// refresh starts a fetch, unless there has been one since the given time, or too
+// many. It returns the one that is running, if any.
+func (k *keySets) refresh(s *keySet, seen time.Time) <-chan struct{} {
+	k.mu.Lock()
+	defer k.mu.Unlock()
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	if s.pending == nil && k.open.Err() == nil && !s.fetched.After(seen) && s.fetches.Allow() {
+		s.pending = make(chan struct{})
+		k.fetching.Go(func() { s.take(s.fetch(k.open)) })
 	}
-	keys, err := s.fetch(context.WithoutCancel(ctx))
+	return s.pending
+}
+
+func (s *keySet) take(keys []jose.JSONWebKey, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	if s.failure = nil; err != nil {
@@ -114,6 +144,8 @@ func (s *keySet) refresh(ctx context.Context, seen time.Time) {
 	} else {
 		s.keys, s.fetched = keys, time.Now()
 	}
+	close(s.pending)
+	s.pending = nil
 }
 
 func (s *keySet) fetch(ctx context.Context) ([]jose.JSONWebKey, error) {

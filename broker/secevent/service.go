@@ -14,7 +14,7 @@ import (
 type Service struct {
 	topics  *topics.Service
 	keys    gridKeys
-	keySets keySets
+	keySets *keySets
 	gate    gate
 
 	mu      sync.Mutex
@@ -26,7 +26,7 @@ type Service struct {
 func New(t *topics.Service, db *store.Store) *Service {
 	return &Service{
 		topics: t, keys: gridKeys{store: db, topics: t}, streams: map[string]*stream{},
-		keySets: keySets{sets: map[keySource]*keySet{}}, gate: gate{byCaller: map[string]int{}},
+		keySets: newKeySets(), gate: gate{byCaller: map[string]int{}},
 	}
 }
 
@@ -82,4 +82,5 @@ func (s *Service) Close() {
 	s.closed = true
 	s.mu.Unlock()
 	s.run(nil)
+	s.keySets.close()
 }

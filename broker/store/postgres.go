@@ -97,10 +97,14 @@ func (*postgres) rebind(query string) string {
 	return b.String()
 }
 
-func (b *postgres) deadline() (context.Context, context.CancelFunc) {
+func (b *postgres) lifetime() context.Context {
 	b.mu.Lock()
 	defer b.mu.Unlock()
-	return context.WithTimeout(b.epoch, workTimeout)
+	return b.epoch
+}
+
+func (b *postgres) deadline() (context.Context, context.CancelFunc) {
+	return context.WithTimeout(b.lifetime(), workTimeout)
 }
 
 func (b *postgres) interrupt() {

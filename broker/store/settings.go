@@ -1,6 +1,7 @@
 package store
 
 import (
+	"bytes"
 	"encoding/json"
 	"errors"
 	"fmt"
@@ -90,11 +91,7 @@ func (s *Store) Policy() (*policy.Policy, error) {
 	if err != nil || encoded == nil || !s.backend.policyCurrent() {
 		return nil, err
 	}
-	var p policy.Policy
-	if err := json.Unmarshal(encoded, &p); err != nil {
-		return nil, fmt.Errorf("the stored policy: %w", err)
-	}
-	return &p, nil
+	return policy.Decode(bytes.NewReader(encoded))
 }
 
 // ID tells this store from another, such as an empty one in its place.

@@ -67,6 +67,8 @@ func (*sqlite) rebind(query string) string { return query }
 // The driver's cost of binding grows with the square of the parameters.
 func (*sqlite) rowsPerInsert() int { return 8 }
 
+func (*sqlite) lifetime() context.Context { return context.Background() }
+
 // A local file does not hang, and a deadline costs the driver a goroutine per statement.
 func (*sqlite) deadline() (context.Context, context.CancelFunc) {
 	return context.Background(), func() {}

@@ -54,7 +54,9 @@ type backend interface {
 	rebind(query string) string
 	// rowsPerInsert is how many rows one INSERT does best with.
 	rowsPerInsert() int
-	// deadline bounds one transaction or read.
+	// lifetime ends when work on the database is to be given up, and deadline also
+	// bounds one transaction or read.
+	lifetime() context.Context
 	deadline() (context.Context, context.CancelFunc)
 	// begin starts a write transaction. Unless it is exclusive it only appends,
 	// and may run beside others that do.
@@ -152,9 +154,18 @@ func (s *Store) View(read func(Reader) error) error {
 // Update runs change in a transaction that no other write overlaps, and returns
 // once that is on disk. If change fails, nothing that it wrote is kept. change
 // runs on the writer, so it must not call the Store.
-func (s *Store) Update(change func(*Tx) error) error {
+func (s *Store) Update(change func(*Tx) error) error { return s.await(&job{change: change}) }
+
+// UpdateAll is Update for a change that rewrites the whole store. It needs no
+// savepoint, for which SQLite would keep every page it touches in memory.
+func (s *Store) UpdateAll(change func(*Tx) error) error {
+	return s.await(&job{change: change, alone: true})
+}
+
+func (s *Store) await(j *job) error {
 	done := make(chan error, 1)
-	s.enqueue(&job{change: change, done: func(err error) { done <- err }})
+	j.done = func(err error) { done <- err }
+	s.enqueue(j)
 	return <-done
 }
 

@@ -1,6 +1,7 @@
 package store_test
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"math/rand/v2"
@@ -200,4 +201,35 @@ func TestRoundsOfSweepingGetToEveryLog(t *testing.T) {
 		}
 	}
 	Equal(t, len(seen), 7)
+}
+
+func TestAPolicyFromANewerReleaseIsNotReadInPart(t *testing.T) {
+	s := newDatabase(t).open(t)
+	Must(t, s.SavePolicy(&policy.Policy{Revision: 1}, func(tx *store.Tx, _ int64) error {
+		return tx.SetSetting("policy", []byte(`{"revision": 1, "newRestriction": true}`))
+	}))
+	_, err := s.Policy()
+	Contains(t, fmt.Sprint(err), "newRestriction")
+}
+
+func TestAChangeToTheWholeStoreThatFailsTakesNoOtherWriteAlong(t *testing.T) {
+	s := newDatabase(t).open(t)
+	topic, refused := newTopic(t, s, "t"), errors.New("refused")
+	var writing sync.WaitGroup
+	for i := range 20 {
+		writing.Go(func() {
+			if err := appendAll(s, publication(topic, strconv.Itoa(i), 1, 100)); err != nil {
+				t.Error(err)
+			}
+		})
+		writing.Go(func() {
+			if err := s.UpdateAll(func(tx *store.Tx) error { return cmp.Or(tx.DeleteTopic(topic), refused) }); !errors.Is(err, refused) {
+				t.Error(err)
+			}
+		})
+	}
+	writing.Wait()
+	counts, err := s.ItemCounts(topic)
+	Must(t, err)
+	Equal(t, counts[1], 20)
 }

@@ -20,8 +20,10 @@ const (
 type job struct {
 	append *Append
 	change func(*Tx) error
-	done   func(error)
-	err    error
+	// alone gives a change a transaction of its own, with no deadline.
+	alone bool
+	done  func(error)
+	err   error
 }
 
 // appended is a run of events in one topic.
@@ -64,16 +66,27 @@ func (w *writer) write() {
 	defer close(w.reports)
 	defer w.disconnect()
 	for first := range w.queue {
-		jobs := w.gather(first)
-		appended, err := w.commit(jobs)
-		if err != nil {
-			w.disconnect() // which rolls back, whatever state the connection is in
-			for _, j := range jobs {
-				j.err = err
+		for jobs := w.gather(first); len(jobs) > 0; {
+			n := slices.IndexFunc(jobs, func(j *job) bool { return j.alone })
+			if n < 0 {
+				n = len(jobs)
 			}
+			n = max(n, 1)
+			w.run(jobs[:n])
+			jobs = jobs[n:]
 		}
-		w.reports <- committed{jobs, appended}
 	}
+}
+
+func (w *writer) run(jobs []*job) {
+	appended, err := w.commit(jobs)
+	if err != nil {
+		w.disconnect() // which rolls back, whatever state the connection is in
+		for _, j := range jobs {
+			j.err = err
+		}
+	}
+	w.reports <- committed{jobs, appended}
 }
 
 // gather takes what has queued, without waiting for more.
@@ -107,6 +120,9 @@ func (w *writer) commit(jobs []*job) ([]appended, error) {
 	b := w.store.backend
 	ctx, cancel := b.deadline()
 	defer cancel()
+	if jobs[0].alone {
+		ctx = b.lifetime()
+	}
 	isChange := func(j *job) bool { return j.change != nil }
 	tx, err := w.begin(ctx, slices.ContainsFunc(jobs, isChange))
 	if err != nil {
@@ -116,6 +132,8 @@ func (w *writer) commit(jobs []*job) ([]appended, error) {
 		var err error
 		n := slices.IndexFunc(jobs, isChange)
 		switch {
+		case jobs[0].alone:
+			n, err = 1, jobs[0].change(tx)
 		case n == 0:
 			n, err = 1, tx.try(jobs[0])
 		case n < 0:

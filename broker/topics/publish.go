@@ -185,6 +185,9 @@ func (s *Service) Throttle(platform string, n int) error {
 		return nil // it is about to be refused, and must not grow the map
 	}
 	perSecond := rules.Limits.PublishRate
+	if n > perSecond { // waiting would not help
+		return policy.Refuse(Invalid, "one publish can hold at most %d items (publishRate)", perSecond)
+	}
 	known, _ := s.limiters.Load(platform)
 	limiter, ok := known.(*rate.Limiter)
 	if !ok || limiter.Burst() != perSecond {

@@ -25,7 +25,7 @@ type Restoration struct {
 // Who may do what still comes from the Policy in force.
 func (s *Service) Restore(in *backup.Reader, how Restoration) error {
 	c := new(change)
-	err := s.store.Update(func(tx *store.Tx) error {
+	err := s.store.UpdateAll(func(tx *store.Tx) error {
 		current := s.standing.Load()
 		if current == nil {
 			return errors.New("the broker has no policy yet; wait until the operator has reached it")

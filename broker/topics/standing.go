@@ -142,10 +142,8 @@ func (s *Service) catchUp(t *topic, head int64) error {
 	var events []*store.Event
 	if known, followed := t.position(); followed && head > known && head-known <= maxCatchUp {
 		var err error
-		if events, err = s.store.Events(t.id, known, int(head-known), recentPerTopic); err != nil {
+		if events, err = s.eventsBetween(t.id, known, head); err != nil {
 			return err
-		} else if int64(len(events)) != head-known || events[len(events)-1].Seq != head {
-			events = nil
 		}
 	}
 	s.advance(t, head, events)
@@ -153,6 +151,23 @@ func (s *Service) catchUp(t *topic, head int64) error {
 }
 
 const maxCatchUp = 2048
+
+// eventsBetween returns nil unless all are there and fit a topic's recent events. It
+// reads in growing steps, because PostgreSQL sends all the rows of a query that is cut short.
+func (s *Service) eventsBetween(id, after, last int64) (events []*store.Event, _ error) {
+	for room := recentPerTopic; after < last; {
+		step := min(last-after, int64(max(2*firstStep, 3*len(events))))
+		more, err := s.store.Events(id, after, int(step), room)
+		if after += step; err != nil || int64(len(more)) != step || more[step-1].Seq != after {
+			return nil, err
+		}
+		for _, e := range more {
+			room -= e.Size()
+		}
+		events = append(events, more...)
+	}
+	return events, nil
+}
 
 func (t *topic) position() (head int64, followed bool) {
 	t.mu.RLock()
