@@ -2,8 +2,11 @@ package controllers
 
 import (
 	"context"
+	"crypto/x509"
+	"encoding/pem"
 	"errors"
 	"slices"
+	"time"
 
 	certmanager "github.com/cert-manager/cert-manager/pkg/apis/certmanager/v1"
 	corev1 "k8s.io/api/core/v1"
@@ -79,7 +82,7 @@ func (o *operator) issue(ctx context.Context, grid *v1alpha1.Grid, grant *v1alph
 		return nil, err
 	}
 	if issued != nil {
-		if key, _ := policy.PinOfPEM(issued.Data[corev1.TLSCertKey]); key == s.Key && key != "" {
+		if key, _ := policy.PinOfPEM(issued.Data[corev1.TLSCertKey]); key == s.Key && key != "" && !expired(issued) {
 			return issued, nil
 		}
 	}
@@ -87,6 +90,15 @@ func (o *operator) issue(ctx context.Context, grid *v1alpha1.Grid, grant *v1alph
 		return nil, err
 	}
 	return nil, compile.Waiting(compile.ReasonIssuing, "", "waiting for the broker to learn the new key")
+}
+
+func expired(issued *corev1.Secret) bool {
+	block, _ := pem.Decode(issued.Data[corev1.TLSCertKey])
+	if block == nil {
+		return true
+	}
+	leaf, err := x509.ParseCertificate(block.Bytes)
+	return err != nil || time.Now().After(leaf.NotAfter)
 }
 
 // ownCAKey returns the pin of the Grid's own CA, or "" if it has an issuerRef.

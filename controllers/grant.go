@@ -48,11 +48,11 @@ func (o *operator) reconcileGrant(ctx context.Context, grant *v1alpha1.PlatformG
 	if s.Ended.Exists() {
 		return o.withdraw(ctx, grant, s)
 	}
-	if s.Problem.Exists() && s.Problem.Reason != compile.ReasonIssuing {
+	if !s.Admitted {
 		// Its current credentials are kept, for when the problem has been fixed.
 		return outcome{}, cmp.Or(o.pruneOldKeys(ctx, grant), asError(s.Problem))
 	}
-	if err := o.provideCredentials(ctx, grant, s); err != nil {
+	if err := cmp.Or(o.provideCredentials(ctx, grant, s), asError(s.Problem)); err != nil {
 		return outcome{}, err
 	}
 	ready := outcome{"Granted", "the broker enforces the grant"}

@@ -83,8 +83,9 @@ func CacheOptions(options Options) (cache.Options, error) {
 	everything := cache.ByObject{Label: labels.Everything()}
 	optedIn, err := labels.Parse(v1alpha1.AcceptCredentialsLabel)
 	c := cache.Options{
-		DefaultLabelSelector: labels.SelectorFromSet(labels.Set{resources.ManagedByLabel: resources.ManagedBy}),
-		DefaultTransform:     cache.TransformStripManagedFields(),
+		DefaultLabelSelector:     labels.SelectorFromSet(labels.Set{resources.ManagedByLabel: resources.ManagedBy}),
+		DefaultTransform:         cache.TransformStripManagedFields(),
+		DefaultWatchErrorHandler: observeWatchError,
 		ByObject: map[client.Object]cache.ByObject{
 			&v1alpha1.Grid{}: everything, &v1alpha1.Topic{}: everything, &v1alpha1.PlatformGrant{}: everything, &v1alpha1.Clearance{}: everything,
 			&corev1.Namespace{}: {Label: optedIn},

@@ -123,9 +123,7 @@ func upToDate(live, desired client.Object) bool {
 func merge(live, desired client.Object) {
 	if !upToDate(live, desired) {
 		next := clone(desired)
-		if set, ok := next.(*appsv1.StatefulSet); ok {
-			keepFromLive(set, live)
-		}
+		keepFromLive(next, live)
 		content(live).Set(content(next))
 	}
 	annotations := live.GetAnnotations()
@@ -140,12 +138,19 @@ func merge(live, desired client.Object) {
 	}
 }
 
-// keepFromLive keeps what a StatefulSet cannot change, and a restart that someone asked for.
-func keepFromLive(next *appsv1.StatefulSet, object client.Object) {
-	live, _ := object.(*appsv1.StatefulSet)
-	next.Spec.VolumeClaimTemplates = live.Spec.VolumeClaimTemplates
-	if at, restarted := live.Spec.Template.Annotations[restartedAnnotation]; restarted {
-		metav1.SetMetaDataAnnotation(&next.Spec.Template.ObjectMeta, restartedAnnotation, at)
+// keepFromLive keeps what an object cannot change, and a restart that someone asked for.
+func keepFromLive(next, object client.Object) {
+	switch next := next.(type) {
+	case *appsv1.StatefulSet:
+		live, _ := object.(*appsv1.StatefulSet)
+		next.Spec.VolumeClaimTemplates = live.Spec.VolumeClaimTemplates
+		if at, restarted := live.Spec.Template.Annotations[restartedAnnotation]; restarted {
+			metav1.SetMetaDataAnnotation(&next.Spec.Template.ObjectMeta, restartedAnnotation, at)
+		}
+	case *corev1.Service:
+		if live, _ := object.(*corev1.Service); next.Spec.Type == corev1.ServiceTypeLoadBalancer {
+			next.Spec.LoadBalancerClass = live.Spec.LoadBalancerClass // admission may have set it
+		}
 	}
 }
 

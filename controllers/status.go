@@ -3,6 +3,7 @@ package controllers
 import (
 	"context"
 	"errors"
+	"strings"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -22,7 +23,7 @@ const (
 	finalizer = "xmppgrid.dev/finalizer"
 	// recheckEvery is for a problem whose end no watch would report.
 	recheckEvery = 5 * time.Second
-	// maxMessage is well within what a condition and an Event can hold.
+	// maxMessage is within the bytes that an Event can hold.
 	maxMessage = 1000
 )
 
@@ -81,8 +82,8 @@ func setCondition(status *v1alpha1.Status, conditionType string, is bool, reason
 	if is {
 		value = metav1.ConditionTrue
 	}
-	if runes := []rune(message); len(runes) > maxMessage {
-		message = string(runes[:maxMessage]) + "..."
+	if len(message) > maxMessage {
+		message = strings.ToValidUTF8(message[:maxMessage], "") + "..."
 	}
 	meta.SetStatusCondition(&status.Conditions, metav1.Condition{
 		Type: conditionType, Status: value, Reason: reason, Message: message, ObservedGeneration: status.ObservedGeneration,

@@ -10,7 +10,6 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/xmppgrid/xmppgrid/api/v1alpha1"
@@ -53,18 +52,19 @@ func (r gridReconciler) ensureWorkload(ctx context.Context, grid *v1alpha1.Grid,
 
 // growClaim resizes the claim itself, since a StatefulSet's template cannot change.
 func (r gridReconciler) growClaim(ctx context.Context, grid *v1alpha1.Grid) error {
-	var claim corev1.PersistentVolumeClaim
-	if err := r.Get(ctx, types.NamespacedName{Namespace: grid.Namespace, Name: resources.ClaimName(grid.Name)}, &claim); err != nil {
-		return client.IgnoreNotFound(err)
-	}
-	size := resources.VolumeSize(grid)
-	if grid.Spec.Storage.Postgres != nil || claim.Status.Phase != corev1.ClaimBound || size.Cmp(*claim.Spec.Resources.Requests.Storage()) <= 0 {
+	if grid.Spec.Storage.Postgres != nil {
 		return nil
 	}
+	// The StatefulSet also takes a claim that someone else has made, which the cache lacks.
+	claim, found, err := fetch(ctx, r.operator, &corev1.PersistentVolumeClaim{ObjectMeta: metav1.ObjectMeta{Namespace: grid.Namespace, Name: resources.ClaimName(grid.Name)}})
+	size := resources.VolumeSize(grid)
+	if !found || claim.Status.Phase != corev1.ClaimBound || size.Cmp(*claim.Spec.Resources.Requests.Storage()) <= 0 {
+		return err
+	}
 	claim.Spec.Resources.Requests[corev1.ResourceStorage] = size
-	err := r.Update(ctx, &claim)
+	err = r.Update(ctx, claim)
 	if apierrors.IsForbidden(err) || apierrors.IsInvalid(err) {
-		return compile.Fault("VolumeCannotGrow", "spec.storage.volume.size", "%s; set allowVolumeExpansion on its StorageClass", err)
+		return polled{compile.Fault("VolumeCannotGrow", "spec.storage.volume.size", "%s; set allowVolumeExpansion on its StorageClass", err)}
 	}
 	return err
 }

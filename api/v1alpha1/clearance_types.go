@@ -43,6 +43,7 @@ type ClearanceSpec struct {
 	Labels []LabelName `json:"labels,omitempty"`
 
 	// ExpiresAt ends the Clearance at that time.
+	// +kubebuilder:validation:XValidation:rule="self >= timestamp('1970-01-01T00:00:00Z') && self < timestamp('9999-12-31T23:59:59.999Z')",message="must be in a year from 1970 to 9999, in UTC"
 	// +optional
 	ExpiresAt *metav1.Time `json:"expiresAt,omitempty"`
 }

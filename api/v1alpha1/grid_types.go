@@ -218,7 +218,7 @@ type Service struct {
 // Pod configures the broker's pods.
 type Pod struct {
 	// +optional
-	Resources corev1.ResourceRequirements `json:"resources,omitzero"`
+	Resources Resources `json:"resources,omitzero"`
 	// +optional
 	NodeSelector map[string]string `json:"nodeSelector,omitempty"`
 	// +optional
@@ -229,6 +229,39 @@ type Pod struct {
 	PriorityClassName ObjectName `json:"priorityClassName,omitempty"`
 	// +optional
 	ImagePullSecrets []ObjectReference `json:"imagePullSecrets,omitempty"`
+}
+
+// Resources are those of the broker's container.
+type Resources struct {
+	// +optional
+	Requests ResourceList `json:"requests,omitzero"`
+	// +optional
+	Limits ResourceList `json:"limits,omitzero"`
+}
+
+// The core type's schema admits quantities that cannot be decoded, and one such
+// Grid would stop the operator's watch on all of them.
+
+// ResourceList holds an amount of each resource.
+type ResourceList struct {
+	// +kubebuilder:validation:XIntOrString
+	// +kubebuilder:validation:MaxLength=32
+	// +kubebuilder:validation:Pattern=`^[0-9.]+([a-zA-Z]*|[eE][-+]?[0-9]{1,2})$`
+	// +kubebuilder:validation:XValidation:rule="type(self) == int ? self >= 0 : isQuantity(self)",message="must be a quantity, such as 500m or 1Gi"
+	// +optional
+	CPU *resource.Quantity `json:"cpu,omitempty"`
+	// +kubebuilder:validation:XIntOrString
+	// +kubebuilder:validation:MaxLength=32
+	// +kubebuilder:validation:Pattern=`^[0-9.]+([a-zA-Z]*|[eE][-+]?[0-9]{1,2})$`
+	// +kubebuilder:validation:XValidation:rule="type(self) == int ? self >= 0 : isQuantity(self)",message="must be a quantity, such as 500m or 1Gi"
+	// +optional
+	Memory *resource.Quantity `json:"memory,omitempty"`
+	// +kubebuilder:validation:XIntOrString
+	// +kubebuilder:validation:MaxLength=32
+	// +kubebuilder:validation:Pattern=`^[0-9.]+([a-zA-Z]*|[eE][-+]?[0-9]{1,2})$`
+	// +kubebuilder:validation:XValidation:rule="type(self) == int ? self >= 0 : isQuantity(self)",message="must be a quantity, such as 500m or 1Gi"
+	// +optional
+	EphemeralStorage *resource.Quantity `json:"ephemeral-storage,omitempty"`
 }
 
 // ObjectReference names an object in the same namespace.

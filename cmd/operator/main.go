@@ -7,8 +7,10 @@ import (
 	"flag"
 	"fmt"
 	"log/slog"
+	"net/http"
 	"os"
 	"strings"
+	"time"
 
 	"github.com/go-logr/logr"
 	corev1 "k8s.io/api/core/v1"
@@ -75,10 +77,22 @@ func run(ctx context.Context, options controllers.Options, managerOptions manage
 		}
 		options.BrokerImage = imageOf(&self)
 	}
-	if err := errors.Join(controllers.Setup(ctx, mgr, options), mgr.AddHealthzCheck("ping", healthz.Ping), mgr.AddReadyzCheck("ping", healthz.Ping)); err != nil {
+	if err := errors.Join(controllers.Setup(ctx, mgr, options), mgr.AddHealthzCheck("ping", healthz.Ping), mgr.AddReadyzCheck("cache", synced(mgr))); err != nil {
 		return err
 	}
 	return mgr.Start(ctx)
+}
+
+// synced keeps an operator that cannot read the cluster from replacing one that can.
+func synced(mgr manager.Manager) healthz.Checker {
+	return func(request *http.Request) error {
+		ctx, cancel := context.WithTimeout(request.Context(), 500*time.Millisecond)
+		defer cancel()
+		if !mgr.GetCache().WaitForCacheSync(ctx) {
+			return errors.New("the cluster's resources have not been read yet")
+		}
+		return nil
+	}
 }
 
 // imageOf passes over a sidecar that was injected ahead of the operator.

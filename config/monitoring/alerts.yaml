@@ -12,6 +12,12 @@ spec:
           labels: {severity: critical}
           annotations:
             summary: "No operator is running, so no revocation can take effect."
+        - alert: XMPPGridOperatorBlind
+          expr: sum(increase(xmppgrid_operator_watch_errors_total[2m])) > 0
+          for: 5m
+          labels: {severity: critical}
+          annotations:
+            summary: "The operator cannot read the cluster's resources, so a revocation may go unseen. Its log says why."
         - alert: XMPPGridPolicyNotEnforced
           expr: max by (grid_namespace, grid) (xmppgrid_operator_policy_lag_seconds) > 60
           for: 1m

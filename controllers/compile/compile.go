@@ -92,6 +92,8 @@ type Verdict struct {
 	Ended Ending
 	// Name is a grant's JID or a Topic's node.
 	Name string
+	// Admitted is set on a grant whose rights are in force, whatever else its Problem holds back.
+	Admitted bool
 	// Key is the issued key that is pinned for a grant.
 	Key string
 	// Note is for the status: the labels of a Clearance, one to a line, or the

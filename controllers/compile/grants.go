@@ -85,6 +85,7 @@ func (c *compiler) compileGrant(g *v1alpha1.PlatformGrant, v *Verdict, holder, r
 			return
 		}
 		// Without credentials it cannot log in, but its subscriptions go on collecting.
+		v.Admitted = true
 		v.Key, v.Problem = c.setCredentials(&platform, g)
 		v.Problem = cmp.Or(c.setTransmitter(&platform, g.Spec.Transmitter), c.setReceiver(&platform, g.Spec.Receiver), v.Problem)
 		v.Note = c.undeclared(&g.Spec.Rights)

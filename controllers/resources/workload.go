@@ -114,8 +114,21 @@ func secretVolume(name, secret string, keys ...string) corev1.Volume {
 	return corev1.Volume{Name: name, VolumeSource: corev1.VolumeSource{Secret: source}}
 }
 
-func container(grid *v1alpha1.Grid, image string, needs corev1.ResourceRequirements) corev1.Container {
-	if needs.Requests == nil && needs.Limits == nil {
+func resourceList(given v1alpha1.ResourceList) corev1.ResourceList {
+	list := corev1.ResourceList{}
+	for name, amount := range map[corev1.ResourceName]*resource.Quantity{
+		corev1.ResourceCPU: given.CPU, corev1.ResourceMemory: given.Memory, corev1.ResourceEphemeralStorage: given.EphemeralStorage,
+	} {
+		if amount != nil {
+			list[name] = amount.DeepCopy()
+		}
+	}
+	return list
+}
+
+func container(grid *v1alpha1.Grid, image string, given v1alpha1.Resources) corev1.Container {
+	needs := corev1.ResourceRequirements{Requests: resourceList(given.Requests), Limits: resourceList(given.Limits)}
+	if given == (v1alpha1.Resources{}) {
 		needs.Requests = corev1.ResourceList{corev1.ResourceCPU: resource.MustParse("100m"), corev1.ResourceMemory: resource.MustParse("128Mi")}
 	}
 	c := corev1.Container{

@@ -2,14 +2,17 @@ package operator_test
 
 import (
 	"bytes"
+	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
+	"encoding/pem"
 	"fmt"
 	"io/fs"
 	"maps"
 	"slices"
 	"testing"
 	"testing/fstest"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -156,4 +159,26 @@ func TestCredentialsAreDeliveredOnlyWhereANamespaceHasOptedIn(t *testing.T) {
 	}
 	s.await("PlatformGrant consumer", "Revoked")
 	Lacks(t, workload.kubectl("get", "secrets", "-o", "name"), "consumer")
+}
+
+func TestAFaultyReceiverHoldsUpNoCredentials(t *testing.T) {
+	s := newSpace(t).ready(theGrid, theTopic)
+	s.apply(theConsumer + ", receiver: {url: 'https://127.0.0.1:1/', topics: [t], bearerTokenSecretRef: {name: missing, key: token}}")
+	s.await("PlatformGrant consumer", "Reconciling", `Secret "missing"`)
+	s.connect("consumer")
+}
+
+func TestAGrantWhoseCertificateHasExpiredIsNotReady(t *testing.T) {
+	s := newSpace(t)
+	corporate := s.addIssuer("corp-ca")
+	s.ready(theGrid+" tls: {issuerRef: {name: corp-ca}}", theConsumer)
+	s.kubectl("delete", "issuer", "corp-ca")
+	issued := get(s, resources.IssuedName(get(s, "consumer", &v1alpha1.PlatformGrant{})), &corev1.Secret{})
+	leaf := certificateIn(s, issued)
+	leaf.NotAfter = time.Now().Add(-time.Minute)
+	der, err := x509.CreateCertificate(rand.Reader, leaf, corporate.Leaf, leaf.PublicKey, corporate.PrivateKey)
+	Must(t, err)
+	issued.Data["tls.crt"] = pem.EncodeToMemory(&pem.Block{Type: "CERTIFICATE", Bytes: der})
+	Must(t, s.cluster.Update(t.Context(), issued))
+	s.await("PlatformGrant consumer", "Reconciling", "corp-ca")
 }

@@ -49,6 +49,17 @@ func TestWhatSomeoneEditsOrDeletesIsPutBack(t *testing.T) {
 	Eventually(t, func() error { _, err := s.tryConnect(s.secretOf("consumer")); return err })
 }
 
+func TestALoadBalancersClassIsKeptWhenItsServiceIsPutBack(t *testing.T) {
+	s := newSpace(t).ready(theGrid + " service: {type: LoadBalancer}").ready(theGrid + " service: {type: LoadBalancer}, suspend: true")
+	service := get(s, "soc-broker", &corev1.Service{})
+	s.kubectl("delete", "service", service.Name)
+	// It comes back with a class, as from an admission webhook, and with an edit.
+	service.ResourceVersion, service.Spec.LoadBalancerClass, service.Spec.Selector = "", new("example.com/balancer"), nil
+	Must(t, s.cluster.Create(t.Context(), service))
+	s.ready(theGrid + " service: {type: LoadBalancer}")
+	eventually(s, service.Name, func(now *corev1.Service) bool { return now.Spec.Selector != nil && now.Spec.LoadBalancerClass != nil })
+}
+
 func TestASecretThatIsNotOursIsNeverTouched(t *testing.T) {
 	s := newSpace(t)
 	for _, name := range []string{"consumer-grid", "soc-broker-tls"} {
@@ -146,8 +157,9 @@ func TestSpecChangesReachTheWorkloadUnlessItIsSuspended(t *testing.T) {
 	s.ready(theConsumer + ", revoked: true")
 	s.refused(old)
 	Equal(t, get(s, "soc-broker-0", &corev1.Pod{}).UID, pod.UID)
-	s.ready(grid("2Gi", "image: other:2"))
-	Equal(t, get(s, "soc-broker-0", &corev1.Pod{}).Spec.Containers[0].Image, "other:2")
+	s.ready(grid("2Gi", "image: other:2, pod: {resources: {requests: {cpu: 1}, limits: {memory: 1Gi}}}"))
+	broker := get(s, "soc-broker-0", &corev1.Pod{}).Spec.Containers[0]
+	Equal(t, fmt.Sprint(broker.Image, " ", broker.Resources.Requests.Cpu(), " ", broker.Resources.Limits.Memory()), "other:2 1 1Gi")
 }
 
 func TestChangesThatCannotWorkAreRefusedAtApplyTime(t *testing.T) {

@@ -9,8 +9,38 @@ import (
 	"testing"
 
 	. "github.com/xmppgrid/xmppgrid/internal/brokertest"
+	"github.com/xmppgrid/xmppgrid/test/cluster"
 	"github.com/xmppgrid/xmppgrid/test/process"
 )
+
+func awaitPage(t *testing.T, url, line string) {
+	t.Helper()
+	Eventually(t, func() error {
+		response, err := http.Get(url)
+		if err != nil {
+			return err
+		}
+		defer response.Body.Close()
+		text, err := io.ReadAll(response.Body)
+		if err == nil && !regexp.MustCompile("(?m)^"+line+"$").Match(text) {
+			err = fmt.Errorf("no line matches %s", line)
+		}
+		return err
+	})
+}
+
+func TestAnOperatorThatCannotReadTheClusterSaysSo(t *testing.T) {
+	c, err := cluster.StartWithoutCertManager(t.Context())
+	t.Cleanup(func() { Must(t, c.Stop()) })
+	Must(t, err)
+	s, health, metrics := &space{T: t, cluster: c, name: cluster.OperatorNamespace}, process.FreeAddress(), process.FreeAddress()
+	s.kubectl("delete", "clusterrolebinding", "xmppgrid-operator")
+	Must(t, c.StartOperator("--health-address="+health, "--metrics-address="+metrics))
+	awaitPage(t, "http://"+metrics+"/metrics", "xmppgrid_operator_watch_errors_total [1-9].*")
+	awaitPage(t, "http://"+health+"/readyz", ".*check failed")
+	s.kubectl("apply", "-f", "config/rbac/operator.yaml")
+	awaitPage(t, "http://"+health+"/readyz", "ok")
+}
 
 func TestAStandbyOperatorTakesOverAndReportsThePolicyLag(t *testing.T) {
 	s, leader, address := working(t), shared.Operator, process.FreeAddress()
@@ -18,18 +48,7 @@ func TestAStandbyOperatorTakesOverAndReportsThePolicyLag(t *testing.T) {
 	Must(t, shared.StartOperator("--metrics-address="+address))
 	shows := func(pattern string) {
 		t.Helper()
-		Eventually(t, func() error {
-			response, err := http.Get("http://" + address + "/metrics")
-			if err != nil {
-				return err
-			}
-			defer response.Body.Close()
-			text, err := io.ReadAll(response.Body)
-			if err == nil && !regexp.MustCompile("(?m)^"+pattern+"$").Match(text) {
-				err = fmt.Errorf("no metric matches %s", pattern)
-			}
-			return err
-		})
+		awaitPage(t, "http://"+address+"/metrics", pattern)
 	}
 	shows(`leader_election_master_status\{.*\} 0`)
 	leader.Stop()

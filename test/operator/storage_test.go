@@ -67,3 +67,19 @@ func TestSwitchingToPostgreSQLAndBackKeepsTheVolume(t *testing.T) {
 	s.ready(theGrid)
 	Equal(t, s.items(), "a")
 }
+
+func TestAClaimMadeByHandGrowsOnceItsClassAllowsThat(t *testing.T) {
+	s := newSpace(t)
+	const claim = "data-soc-broker-0"
+	s.apply("{apiVersion: storage.k8s.io/v1, kind: StorageClass, metadata: {name: " + s.name + "}, provisioner: test}")
+	s.apply("{apiVersion: v1, kind: PersistentVolumeClaim, metadata: {name: " + claim + "}, " +
+		"spec: {storageClassName: " + s.name + ", accessModes: [ReadWriteOnce], resources: {requests: {storage: 1Gi}}}}")
+	grid := func(size string) string {
+		return theGrid + " storage: {volume: {storageClassName: " + s.name + ", size: " + size + "}}"
+	}
+	s.ready(grid("1Gi")).apply(grid("2Gi"))
+	s.await("Grid soc", "Stalled", "allowVolumeExpansion")
+	s.kubectl("patch", "storageclass", s.name, "-p", `{"allowVolumeExpansion": true}`)
+	s.await("Grid soc", "Ready")
+	Equal(t, get(s, claim, &corev1.PersistentVolumeClaim{}).Spec.Resources.Requests.Storage().String(), "2Gi")
+}

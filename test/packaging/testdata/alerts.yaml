@@ -6,6 +6,7 @@ tests:
       - {series: 'up{job="xmppgrid-operator"}', values: 1x30}
       - {series: 'up{job="xmppgrid-broker", grid_namespace="n", grid="g"}', values: 1x30}
       - {series: 'xmppgrid_operator_policy_lag_seconds{grid_namespace="n", grid="g"}', values: 0x30}
+      - {series: xmppgrid_operator_watch_errors_total, values: 3x30}
       - {series: 'xmppgrid_broker_serving{grid_namespace="n", grid="g"}', values: 1x30}
       - {series: 'xmppgrid_broker_refusals_total{grid_namespace="n", grid="g", reason="store-unavailable"}', values: 3x30}
       - {series: 'xmppgrid_broker_expired_events_total{grid_namespace="n", grid="g"}', values: 3x30}
@@ -23,6 +24,7 @@ tests:
       - {series: 'up{job="xmppgrid-operator"}', values: 0x30}
       - {series: 'up{job="xmppgrid-broker", grid_namespace="n", grid="g"}', values: 1x30}
       - {series: 'xmppgrid_operator_policy_lag_seconds{grid_namespace="n", grid="g"}', values: 0+60x30}
+      - {series: xmppgrid_operator_watch_errors_total, values: 0+1x30}
       - {series: 'xmppgrid_broker_serving{grid_namespace="n", grid="g"}', values: 0x30}
       - {series: 'xmppgrid_broker_refusals_total{grid_namespace="n", grid="g", reason="store-unavailable"}', values: 0+1x30}
       - {series: 'xmppgrid_broker_expired_events_total{grid_namespace="n", grid="g"}', values: 0+1x30}
@@ -35,6 +37,7 @@ tests:
         eval_time: 25m
         exp_samples:
           - {labels: '{alertname="XMPPGridOperatorDown"}', value: 1}
+          - {labels: '{alertname="XMPPGridOperatorBlind"}', value: 1}
           - {labels: '{alertname="XMPPGridPolicyNotEnforced"}', value: 1}
           - {labels: '{alertname="XMPPGridNotServing"}', value: 1}
           - {labels: '{alertname="XMPPGridStoreFailing"}', value: 1}

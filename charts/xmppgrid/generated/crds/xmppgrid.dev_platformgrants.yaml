@@ -139,6 +139,9 @@ spec:
                 description: ExpiresAt revokes the grant at that time.
                 format: date-time
                 type: string
+                x-kubernetes-validations:
+                - message: must be in a year from 1970 to 9999, in UTC
+                  rule: self >= timestamp('1970-01-01T00:00:00Z') && self < timestamp('9999-12-31T23:59:59.999Z')
               gridRef:
                 description: GridReference names a Grid in the same namespace.
                 properties:
