@@ -23,7 +23,7 @@ demo: cluster-tools ## Watch a grid work in a real cluster on loopback
 
 .PHONY: dev-cluster
 dev-cluster: cluster-tools ## Start that cluster and leave it up
-	@go run ./test/demo -keep
+	@go build -ldflags '-s -w' -o bin/ ./test/demo && exec bin/demo -keep
 
 .PHONY: test
 test: cluster-tools ## Run the tests, with a real API server and cert-manager

@@ -35,7 +35,7 @@ func (k *cluster) asOperator(ctx context.Context, use func(*admin.Client) error)
 	if err := errors.Join(pairErr, pinErr, podsErr); err != nil {
 		return err
 	}
-	address, stop, err := k.reach(ctx, &pods[0], resources.PortAdmin)
+	address, stop, err := k.reach(ctx, &pods[0], resources.PortAdmin, nil)
 	if err != nil {
 		return err
 	}

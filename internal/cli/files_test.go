@@ -66,10 +66,12 @@ func TestManifestsAreReadAsPeopleWriteThem(t *testing.T) {
 		"\uFEFF" + strings.ReplaceAll(gridDoc+"---\n"+valid, "\n", "\r\n"),
 		gridDoc + "---\napiVersion: kafka.example/v1\nkind: Topic\n---\nkind: Kustomization\n---\n- a list\n---\n" + valid + "  title:\nstatus: {anything: 1}\n",
 		gridDoc + "---\n" + topic + "  <<: {payloadType: SET}\n  payloadType: JSON\n",
-		gridJSON + topicJSON, "[" + gridJSON + "," + topicJSON + "]", `{"apiVersion":"v1","kind":"List","items":[` + gridJSON + "," + topicJSON + "]}",
+		gridJSON + topicJSON, `{"apiVersion":"v1","kind":"List","items":[` + gridJSON + "," + topicJSON + "]}",
 	} {
 		Equal(t, succeeds(t, text, "check", "-f", "-"), "2 resources are valid\n")
 	}
+	Contains(t, fails(t, "["+gridJSON+","+topicJSON+"]", "check", "-f", "-"), "kubectl takes no array")
+	Contains(t, fails(t, gridDoc+"...\n"+valid, "check", "-f", "-"), "kubectl passes over")
 }
 
 func TestCheckNamesTheFileAndTheField(t *testing.T) {
@@ -145,4 +147,9 @@ func TestAsAPluginTheHelpSaysKubectlGrid(t *testing.T) {
 	var output bytes.Buffer
 	Equal(t, cli.Run(t.Context(), []string{filepath.Join("bin", "kubectl-grid"), "revoke", "--help"}, nil, &output, &output), 0)
 	Contains(t, output.String(), "kubectl grid revoke")
+}
+
+func TestCompletionNeedsAShellThatItKnows(t *testing.T) {
+	Contains(t, succeeds(t, "", "completion", "bash"), "__start_gridctl")
+	Contains(t, fails(t, "", "completion", "tcsh"), "name a shell")
 }

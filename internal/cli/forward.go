@@ -1,8 +1,8 @@
 package cli
 
 import (
-	"cmp"
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"net"
@@ -14,6 +14,7 @@ import (
 	corev1client "k8s.io/client-go/kubernetes/typed/core/v1"
 	"k8s.io/client-go/tools/portforward"
 	"k8s.io/client-go/transport/spdy"
+	"k8s.io/streaming/pkg/httpstream"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/xmppgrid/xmppgrid/controllers/resources"
@@ -35,39 +36,60 @@ func (k *cluster) brokers(ctx context.Context, grid string) ([]corev1.Pod, error
 }
 
 // reach returns an address at which a pod's port can be reached until stop is called.
-func (k *cluster) reach(ctx context.Context, pod *corev1.Pod, port int) (address string, stop func(), err error) {
+// ctx bounds only the connecting. lost, if set, is called if the way ends sooner.
+func (k *cluster) reach(ctx context.Context, pod *corev1.Pod, port int, lost func(error)) (address string, stop func(), err error) {
 	// The activity port is on the pod's loopback, and so is not at its address as a rule.
 	if k.direct && (port != resources.PortActivity || net.ParseIP(pod.Status.PodIP).IsLoopback()) {
 		return net.JoinHostPort(pod.Status.PodIP, strconv.Itoa(port)), func() {}, nil
 	}
-	core, err := corev1client.NewForConfig(k.config)
+	dialer, err := k.dialer(pod)
 	if err != nil {
 		return "", nil, err
 	}
-	transport, upgrader, err := spdy.RoundTripperFor(k.config)
+	stopping, ready, ended := make(chan struct{}), make(chan struct{}), make(chan error, 1)
+	forwarder, err := portforward.NewOnAddressesForStreaming(dialer, []string{"127.0.0.1"}, []string{":" + strconv.Itoa(port)}, stopping, ready, io.Discard, io.Discard)
 	if err != nil {
 		return "", nil, err
 	}
-	url := core.RESTClient().Post().Namespace(pod.Namespace).Resource("pods").Name(pod.Name).SubResource("portforward").URL()
-	ctx, cancel := context.WithCancel(ctx)
-	ready, ended := make(chan struct{}), make(chan error, 1)
-	forwarder, err := portforward.NewOnAddresses(spdy.NewDialer(upgrader, &http.Client{Transport: transport}, http.MethodPost, url),
-		[]string{"127.0.0.1"}, []string{":" + strconv.Itoa(port)}, ctx.Done(), ready, io.Discard, io.Discard)
-	if err != nil {
-		cancel()
-		return "", nil, err
-	}
-	go func() { ended <- forwarder.ForwardPorts() }()
+	go func() {
+		err := forwarder.ForwardPorts()
+		if err != nil {
+			if err = fmt.Errorf("forwarding a port to pod %q: %w", pod.Name, err); lost != nil {
+				lost(err)
+			}
+		}
+		ended <- err
+	}()
 	select {
 	case err := <-ended:
-		cancel()
-		return "", nil, fmt.Errorf("forwarding a port to pod %q: %w", pod.Name, cmp.Or(err, ctx.Err()))
+		return "", nil, err
+	case <-ctx.Done(): // the library's dial cannot be interrupted, and ends with the program
+		close(stopping)
+		return "", nil, context.Cause(ctx)
 	case <-ready:
 	}
 	stop = func() {
-		cancel()
-		<-ended
+		close(stopping)
+		<-ended //nolint:errcheck // it was told to end
 	}
 	ports, _ := forwarder.GetPorts() // it fails only before it is ready
 	return net.JoinHostPort("127.0.0.1", strconv.Itoa(int(ports[0].Local))), stop, nil
+}
+
+// dialer tries WebSocket and then SPDY, since some proxies pass only one of them.
+func (k *cluster) dialer(pod *corev1.Pod) (httpstream.Dialer, error) {
+	core, err := corev1client.NewForConfig(k.config)
+	if err != nil {
+		return nil, err
+	}
+	url := core.RESTClient().Post().Namespace(pod.Namespace).Resource("pods").Name(pod.Name).SubResource("portforward").URL()
+	transport, upgrader, spdyErr := spdy.RoundTripperFor(k.config)
+	webSocket, webSocketErr := portforward.NewSPDYOverWebsocketDialerForStreaming(url, k.config)
+	if err := errors.Join(spdyErr, webSocketErr); err != nil {
+		return nil, err
+	}
+	direct := spdy.NewDialerForStreaming(upgrader, &http.Client{Transport: transport}, http.MethodPost, url)
+	return portforward.NewFallbackDialerForStreaming(webSocket, direct, func(err error) bool {
+		return httpstream.IsUpgradeFailure(err) || httpstream.IsHTTPSProxyError(err)
+	}), nil
 }

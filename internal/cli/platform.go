@@ -10,6 +10,7 @@ import (
 
 	"github.com/spf13/cobra"
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/client-go/tools/portforward"
 
 	"github.com/xmppgrid/xmppgrid/api/v1alpha1"
 	"github.com/xmppgrid/xmppgrid/client"
@@ -40,12 +41,19 @@ func asPlatform(k *cluster, cmd *cobra.Command, run func(cmd *cobra.Command, c *
 		if err != nil {
 			return err
 		}
-		c, stop, err := p.connect(cmd.Context(), options)
+		// The client would otherwise go on reconnecting to a forwarded port that has closed.
+		ctx, lose := context.WithCancelCause(cmd.Context())
+		defer lose(nil)
+		c, stop, err := p.connect(ctx, options, lose)
 		if err != nil {
 			return err
 		}
 		defer stop()
-		return errors.Join(run(cmd, c, args), c.Close())
+		cmd.SetContext(ctx)
+		if err = errors.Join(run(cmd, c, args), c.Close()); errors.Is(context.Cause(ctx), portforward.ErrLostConnectionToPod) {
+			return context.Cause(ctx)
+		}
+		return err
 	}
 	return cmd
 }
@@ -59,7 +67,7 @@ func (p *platform) options(cmd *cobra.Command) ([]client.Option, error) {
 	return append(options, client.WithPassword(strings.TrimRight(string(password), "\n"))), err
 }
 
-func (p *platform) connect(ctx context.Context, options []client.Option) (c *client.Client, stop func(), err error) {
+func (p *platform) connect(ctx context.Context, options []client.Option, lost func(error)) (c *client.Client, stop func(), err error) {
 	stop = func() {}
 	if p.grant == "" {
 		if p.folder == "" {
@@ -79,7 +87,7 @@ func (p *platform) connect(ctx context.Context, options []client.Option) (c *cli
 	if p.address == "" {
 		pods, err := p.brokers(ctx, grant.Spec.GridRef.Name)
 		if err == nil {
-			p.address, stop, err = p.reach(context.WithoutCancel(ctx), &pods[0], resources.PortClient)
+			p.address, stop, err = p.reach(ctx, &pods[0], resources.PortClient, lost)
 		}
 		if err != nil {
 			return nil, nil, err

@@ -3,6 +3,7 @@ package cli
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"io"
 	"path/filepath"
@@ -14,13 +15,12 @@ import (
 
 // Run runs gridctl, and returns its exit code. args[0] is the program's name.
 func Run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.Writer) int {
-	root := newRoot()
+	root := newRoot(stdout)
 	if strings.HasPrefix(filepath.Base(args[0]), "kubectl-grid") {
 		root.Annotations = map[string]string{cobra.CommandDisplayNameAnnotation: "kubectl grid"}
 	}
 	root.SetArgs(args[1:])
 	root.SetIn(stdin)
-	root.SetOut(stdout)
 	root.SetErr(stderr)
 	if err := root.ExecuteContext(ctx); err != nil {
 		for line := range strings.Lines(err.Error()) {
@@ -31,7 +31,7 @@ func Run(ctx context.Context, args []string, stdin io.Reader, stdout, stderr io.
 	return 0
 }
 
-func newRoot() *cobra.Command {
+func newRoot(stdout io.Writer) *cobra.Command {
 	root := &cobra.Command{
 		Use: "gridctl", Short: "Try out, check, explain and operate xmppgrid Grids",
 		SilenceUsage: true, SilenceErrors: true, Version: "unknown",
@@ -39,6 +39,7 @@ func newRoot() *cobra.Command {
 	if info, ok := debug.ReadBuildInfo(); ok && info.Main.Version != "" {
 		root.Version = info.Main.Version
 	}
+	root.SetOut(stdout)
 	k := new(cluster)
 	k.addFlags(root)
 	for _, group := range []struct {
@@ -54,6 +55,12 @@ func newRoot() *cobra.Command {
 		for _, command := range group.commands {
 			command.GroupID = group.title
 			root.AddCommand(command)
+		}
+	}
+	root.InitDefaultCompletionCmd()
+	if completion, _, err := root.Find([]string{"completion"}); err == nil { // cobra would print its help and succeed
+		completion.Args, completion.RunE = cobra.ArbitraryArgs, func(*cobra.Command, []string) error {
+			return errors.New("name a shell: bash, fish, powershell or zsh")
 		}
 	}
 	return root

@@ -36,8 +36,10 @@ func statusCommand(k *cluster) *cobra.Command {
 		if ready := meta.FindStatusCondition(grid.Status.Conditions, v1alpha1.ConditionReady); ready != nil {
 			status.Message = ready.Message
 		}
-		if status.Activity, err = k.activity(cmd.Context(), grid.Name); err != nil {
-			return errors.Join(err, errors.New("the Grid's status: "+status.Message))
+		if status.Activity, err = k.activity(cmd.Context(), grid.Name); err != nil && !status.Ready {
+			return errors.Join(err, errors.New("the Grid is not ready: "+status.Message))
+		} else if err != nil {
+			return err
 		} else if output.json() {
 			return printJSON(cmd.OutOrStdout(), status, "  ")
 		}
@@ -51,7 +53,7 @@ func (k *cluster) activity(ctx context.Context, grid string) (admin.Activity, er
 	all := admin.Activity{Connections: []admin.Connection{}}
 	pods, err := k.brokers(ctx, grid)
 	for i := range pods {
-		address, stop, err := k.reach(ctx, &pods[i], resources.PortActivity)
+		address, stop, err := k.reach(ctx, &pods[i], resources.PortActivity, nil)
 		if err != nil {
 			return all, err
 		}

@@ -82,7 +82,15 @@ func Parse(files []File) *Set {
 			continue
 		}
 		for _, d := range split(file.Text) {
-			s.parseDocument(Position{file.Name, d.line}, d.text)
+			at, before := Position{file.Name, d.line}, len(s.Objects)
+			s.parseDocument(at, d.text)
+			// Its resources still count here, since one of them may be a revocation.
+			switch found := len(s.Objects) > before; {
+			case found && d.afterEnd:
+				s.fault(at, `kubectl passes over what follows "..."; start this document with "---"`)
+			case found && strings.HasPrefix(d.text, "["):
+				s.fault(at, "kubectl takes no array; put the resources in the items of a List")
+			}
 		}
 	}
 	return s
@@ -95,6 +103,8 @@ func (s *Set) fault(at Position, format string, args ...any) {
 type document struct {
 	line int
 	text string
+	// afterEnd is set if only "..." parts it from the document before.
+	afterEnd bool
 }
 
 var separator = regexp.MustCompile(`(?m)^(---|\.\.\.)([ \t]+|$)`)
@@ -102,11 +112,11 @@ var separator = regexp.MustCompile(`(?m)^(---|\.\.\.)([ \t]+|$)`)
 // split cuts a stream of JSON values, or else of YAML documents.
 func split(text string) []document {
 	var documents []document
-	line, counted := 1, 0
+	line, counted, afterEnd := 1, 0, false
 	add := func(from, to int) {
 		from = to - len(strings.TrimLeft(text[from:to], "\n"))
 		line, counted = line+strings.Count(text[counted:from], "\n"), from
-		documents = append(documents, document{line, text[from:to]})
+		documents = append(documents, document{line, text[from:to], afterEnd})
 	}
 	for decoder := json.NewDecoder(strings.NewReader(text)); ; {
 		var value json.RawMessage
@@ -121,7 +131,7 @@ func split(text string) []document {
 	from := 0
 	for _, at := range separator.FindAllStringIndex(text, -1) {
 		add(from, at[0])
-		from = at[1]
+		from, afterEnd = at[1], text[at[0]] == '.'
 	}
 	add(from, len(text))
 	return documents

@@ -3,16 +3,19 @@
 package e2e_test
 
 import (
+	"bufio"
 	"bytes"
 	"context"
 	"crypto/tls"
 	"encoding/pem"
 	"errors"
 	"fmt"
+	"io"
 	"net"
 	"path/filepath"
 	"strconv"
 	"testing"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 
@@ -56,7 +59,18 @@ func lifeOnAVolume(t *testing.T) {
 
 func (l *life) deletePod(t *testing.T) {
 	old := l.pods(t, ".metadata.uid")[0]
+	tail, printed := io.Pipe()
+	go func() {
+		cli.Run(t.Context(), l.gridctlArgs("tail", "incidents", "--grant", "soar"), nil, printed, printed)
+		_ = printed.Close()
+	}()
+	output := bufio.NewReader(tail)
+	line, _ := output.ReadString('\n')
+	Contains(t, line, "Subscribed")
 	l.kubectl(t, "delete", "pod", "soc-broker-0")
+	defer time.AfterFunc(cluster.Patience, func() { _ = tail.Close() }).Stop()
+	rest, _ := io.ReadAll(output)
+	Contains(t, string(rest), "lost connection to pod")
 	l.flows(t)
 	Lacks(t, l.pods(t, ".metadata.uid")[0], old)
 	l.hasFirstItem(t)
@@ -100,10 +114,14 @@ func (l *life) renew(t *testing.T) {
 	Equal(t, l.pods(t, ".status.containerStatuses[0].restartCount")[0], "0")
 }
 
+func (g grid) gridctlArgs(args ...string) []string {
+	return append([]string{"gridctl", "--kubeconfig", shared.Kubeconfig, "-n", g.namespace}, args...)
+}
+
 func (g grid) gridctl(t *testing.T, args ...string) string {
 	t.Helper()
 	var output bytes.Buffer
-	if cli.Run(t.Context(), append([]string{"gridctl", "--kubeconfig", shared.Kubeconfig, "-n", g.namespace}, args...), nil, &output, &output) != 0 {
+	if cli.Run(t.Context(), g.gridctlArgs(args...), nil, &output, &output) != 0 {
 		t.Fatal(output.String())
 	}
 	return output.String()
