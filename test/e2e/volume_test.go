@@ -176,7 +176,7 @@ func (l *life) upgrade(t *testing.T) {
 func (l *life) restore(t *testing.T) {
 	file := filepath.Join(t.TempDir(), "backup")
 	l.gridctl(t, "backup", file)
-	_, err := l.connect(t, "scanner").Publish(t.Context(), topic, client.Item{ID: "1", Payload: []byte("replaced")})
+	_, err := l.connect(t, "scanner").Publish(t.Context(), topic, client.Item{ID: "1", Payload: []byte("2")})
 	Must(t, err)
 	l.gridctl(t, "restore", "--replace", file)
 	l.hasFirstItem(t)
