@@ -304,3 +304,24 @@ func TestAConnectionThatSubscribesAtAPeerNeedsNoPresence(t *testing.T) {
 	f.ours.Login("provider").Publish("t", "a")
 	c.Hears("a")
 }
+
+func TestEventsThatWaitInAMailboxOutlastTheirPeer(t *testing.T) {
+	f := federate(t)
+	f.ours.Grant(analyst, "subscribe t")
+	f.visitor("consumer").Subscribe("t").Close()
+	f.ours.Login("provider").Publish("t", "waiting")
+	awaitCaughtUp(f.ours)
+	f.theirs.Policy.Peers = nil
+	f.theirs.Apply()
+	f.visitor("consumer").Hears("waiting")
+}
+
+func TestARevokedPlatformsSubscriptionAtAPeerEndsWithItsNextEvent(t *testing.T) {
+	f := federate(t)
+	f.ours.Grant(analyst, "subscribe t")
+	f.visitor("consumer").Subscribe("t").Close()
+	f.theirs.Platform("consumer").Revoked = true
+	f.theirs.Apply()
+	f.ours.Login("provider").Publish("t", "a")
+	f.ours.Audited("action", "unsubscribe", "platform", analyst, "topic", "t")
+}

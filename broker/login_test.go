@@ -104,6 +104,8 @@ func TestSASLFailuresHaveTheirConditions(t *testing.T) {
 		{"auth", "PLAIN", encode("\x00consumer\x00password"), "invalid-mechanism"},
 		{"auth", "ANONYMOUS", "=", "invalid-mechanism"},
 		{"auth", "EXTERNAL", "not base64", "incorrect-encoding"},
+		{"auth", "EXTERNAL", "YW\nJj", "incorrect-encoding"},
+		{"auth", "SCRAM-SHA-256", encode("n,,n=consumer,r=abc,m=x"), "malformed-request"},
 		{"auth", "EXTERNAL", "=", "invalid-authzid"},
 		{"auth", "EXTERNAL", encode("third@grid.example"), "invalid-authzid"},
 		{"auth", "EXTERNAL", encode("PROVIDER@grid.example"), "success"},
@@ -122,6 +124,15 @@ func TestSASLFailuresHaveTheirConditions(t *testing.T) {
 		sasl(c, "auth", "PLAIN", "=")
 	}
 	c.Ended("policy-violation")
+}
+
+func TestASecondAuthStartsANewHandshake(t *testing.T) {
+	g := exchange(t)
+	c := g.Dial().StartTLS(g.Keys["consumer"])
+	first, _ := sasl(c, "auth", "SCRAM-SHA-256", encode("n,,n=provider,r=abc"))
+	second, _ := sasl(c, "auth", "EXTERNAL", "=")
+	Equal(t, first+" "+second, "challenge success")
+	Equal(t, c.Open().Bind("").Bare, g.JID("consumer"))
 }
 
 func TestAStreamCannotClaimToBeFromAnotherPlatform(t *testing.T) {

@@ -36,7 +36,7 @@ func TestAMarkingOnAPartDoesNotLowerTheWhole(t *testing.T) {
 func TestOnlyAFullyClearedOwnerCanStopATopicFromHonouringMarkings(t *testing.T) {
 	g := labelled(t)
 	high, low := g.Login("high"), g.Login("low")
-	high.Set(create("own-t", "pubsub#type=STIX", "xmppgrid#label_from_payload=1"))
+	high.Set(create("own-t", "pubsub#type=STIX", "xmppgrid#label_from_payload=1", "sec-label#clearance=Catalog:"+white))
 	low.Set(configure("own-t", "pubsub#title=fine", "pubsub#type="+payload.NSJSON, "xmppgrid#label_from_payload=1"))
 	for _, field := range []string{"xmppgrid#label_from_payload=0", "pubsub#type=JSON"} {
 		Equal(t, low.Try("set", configure("own-t", field)), "auth forbidden")

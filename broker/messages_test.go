@@ -86,12 +86,15 @@ func TestAReadOnlyPlatformSendsNothingButAnswers(t *testing.T) {
 }
 
 func TestDirectedPresenceIsWithdrawnOnLeaving(t *testing.T) {
-	g := exchange(t)
-	provider, consumer := g.Login("provider"), g.Login("consumer")
-	provider.Send("<presence to='%s'/>", consumer.Address)
-	Equal(t, consumer.Expect("presence").Attr("from"), provider.Address)
-	provider.Drop()
-	Equal(t, consumer.Expect("presence").Attr("type"), "unavailable")
+	for _, leave := range []func(*Client){(*Client).Drop, func(c *Client) { c.Grid.Platform("provider").Revoked = true; c.Grid.Apply() }} {
+		g := exchange(t)
+		provider, consumer := g.Login("provider"), g.Login("consumer")
+		provider.Send("<presence to='nobody@grid.example'/><presence to='%s'/><presence type='subscribe' to='nobody@grid.example'/>", consumer.Address)
+		Equal(t, provider.Expect("presence").Attr("type"), "unsubscribed") // and no error came before it
+		Equal(t, consumer.Expect("presence").Attr("from"), provider.Address)
+		leave(provider)
+		Equal(t, consumer.Expect("presence").Attr("type"), "unavailable")
+	}
 }
 
 func TestAMessageKeepsItsStreamsLanguageAndAChatStateAloneIsNotStored(t *testing.T) {

@@ -32,8 +32,7 @@ type referencedSecrets struct {
 }
 
 type secretWatch struct {
-	store    cache.Store
-	informer cache.Controller
+	informer cache.SharedInformer
 	stop     context.CancelFunc
 }
 
@@ -74,7 +73,7 @@ func (r *referencedSecrets) track(ctx context.Context, grid types.NamespacedName
 	}
 	return func(ref v1alpha1.SecretKeyReference) (value []byte, found bool) {
 		if w := watches[ref.Name]; w != nil {
-			item, _, _ := w.store.GetByKey(grid.Namespace + "/" + string(ref.Name))
+			item, _, _ := w.informer.GetStore().GetByKey(grid.Namespace + "/" + string(ref.Name))
 			if secret, ok := item.(*corev1.Secret); ok {
 				value, found = secret.Data[ref.Key]
 			}
@@ -109,11 +108,10 @@ func (r *referencedSecrets) replace(grid types.NamespacedName, names []v1alpha1.
 func (r *referencedSecrets) watch(grid types.NamespacedName, name string) *secretWatch {
 	ctx, stop := context.WithCancel(context.Background())
 	changed := func(any) { r.changed(grid) }
-	store, informer := cache.NewInformerWithOptions(cache.InformerOptions{
-		ListerWatcher: cache.NewListWatchFromClient(r.api, "secrets", grid.Namespace, fields.OneTermEqualSelector("metadata.name", name)),
-		ObjectType:    &corev1.Secret{},
-		Handler:       cache.ResourceEventHandlerFuncs{AddFunc: changed, DeleteFunc: changed, UpdateFunc: func(_, secret any) { changed(secret) }},
-	})
+	informer := cache.NewSharedInformer(cache.NewListWatchFromClient(r.api, "secrets", grid.Namespace, fields.OneTermEqualSelector("metadata.name", name)), &corev1.Secret{}, 0)
+	// These fail only on an informer that has started.
+	_ = informer.SetWatchErrorHandlerWithContext(observeWatchError)
+	_, _ = informer.AddEventHandler(cache.ResourceEventHandlerFuncs{AddFunc: changed, DeleteFunc: changed, UpdateFunc: func(_, secret any) { changed(secret) }})
 	r.running.Go(func() { informer.RunWithContext(ctx) })
-	return &secretWatch{store, informer, stop}
+	return &secretWatch{informer, stop}
 }

@@ -130,6 +130,7 @@ type Tokens struct {
 	// KeyRevision replaces the signing and decryption keys when it rises. The
 	// keys from before are served alongside for 24 hours.
 	// +kubebuilder:validation:Minimum=0
+	// +kubebuilder:validation:Maximum=2147483647
 	// +optional
 	KeyRevision int32 `json:"keyRevision,omitempty"`
 }
@@ -290,16 +291,19 @@ type Limits struct {
 
 	// PublishRate bounds a platform's items and messages per second. The default is 10000.
 	// +kubebuilder:validation:Minimum=1
+	// +kubebuilder:validation:Maximum=2147483647
 	// +optional
 	PublishRate *int32 `json:"publishRate,omitempty"`
 
 	// ConnectionsPerPlatform is 16 by default.
 	// +kubebuilder:validation:Minimum=1
+	// +kubebuilder:validation:Maximum=2147483647
 	// +optional
 	ConnectionsPerPlatform *int32 `json:"connectionsPerPlatform,omitempty"`
 
 	// TopicsPerPlatform bounds the topics that a platform may create. The default is 1000.
 	// +kubebuilder:validation:Minimum=0
+	// +kubebuilder:validation:Maximum=2147483647
 	// +optional
 	TopicsPerPlatform *int32 `json:"topicsPerPlatform,omitempty"`
 

@@ -172,6 +172,7 @@ type Credentials struct {
 
 	// KeyRevision replaces the issued key whenever it changes.
 	// +kubebuilder:validation:Minimum=0
+	// +kubebuilder:validation:Maximum=2147483647
 	// +optional
 	KeyRevision int32 `json:"keyRevision,omitempty"`
 

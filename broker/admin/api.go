@@ -18,9 +18,6 @@ const (
 	pathState  = "/v1/state"
 )
 
-// maxPolicySize has room for about 500,000 platforms.
-const maxPolicySize = 256 << 20
-
 // State is what the operator puts in the resources' status.
 type State struct {
 	// Revision is that of the Policy in force, or zero before the first.

@@ -45,7 +45,7 @@ func Handler(b Broker, pin func() (string, error)) http.Handler {
 func routes(b Broker) *http.ServeMux {
 	mux := http.NewServeMux()
 	mux.HandleFunc("PUT "+pathPolicy, func(w http.ResponseWriter, r *http.Request) {
-		p, err := policy.Decode(http.MaxBytesReader(w, r.Body, maxPolicySize))
+		p, err := policy.Decode(http.MaxBytesReader(w, r.Body, policy.MaxSize))
 		if err != nil {
 			http.Error(w, err.Error(), http.StatusBadRequest)
 			return

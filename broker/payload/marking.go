@@ -72,7 +72,7 @@ func tlpNamed(word string) string {
 
 func (m *Marking) scanIODEF(document []byte) error {
 	decoder := xml.NewDecoder(bytes.NewReader(document))
-	for depth := 0; ; {
+	for depth, incidents := 0, 1; ; {
 		token, err := decoder.RawToken()
 		if errors.Is(err, io.EOF) {
 			return nil
@@ -87,10 +87,11 @@ func (m *Marking) scanIODEF(document []byte) error {
 			if err != nil {
 				return err
 			}
-			// A restriction covers its own element, and the root's children are the incidents.
-			if depth++; depth == 2 && name == "" {
-				m.Partial = true
+			// A restriction covers its own element. A document's children are the incidents.
+			if depth++; depth == 1 && element.Name.Local == "IODEF-Document" {
+				incidents = 2
 			}
+			m.Partial = m.Partial || depth == incidents && name == ""
 			m.raise(name)
 		}
 	}

@@ -49,13 +49,14 @@ func TestTheHighestMarkingIsFound(t *testing.T) {
 func TestAMarkingIsPartialUnlessEachIncidentOrObjectHasOne(t *testing.T) {
 	const marked = `{"type":"indicator","id":"indicator--1","object_marking_refs":[` + amber1 + `]}`
 	for document, want := range map[string]bool{
-		Payload("<a restriction='public'><b/></a><a restriction='green'/>"): false,
-		Payload("<a><b restriction='public'/></a>"):                         true,
-		Payload("<a restriction='public'/><a restriction='default'/>"):      true,
-		string(payload.STIX.Contain(marked)):                                false,
-		bundle(marked + `,{"type":"marking-definition"}`):                   false,
-		bundle(marked + `,{"type":"indicator"}`):                            true,
-		bundle(`{"granular_markings":[{"marking_ref":` + amber1 + `}]}`):    true,
+		Payload("<a restriction='public'><b/></a><a restriction='green'/>"):                    false,
+		Payload("<a><b restriction='public'/></a>"):                                            true,
+		Payload("<a restriction='public'/><a restriction='default'/>"):                         true,
+		"<Incident xmlns='" + payload.NSIODEF + "'><Contact restriction='public'/></Incident>": true,
+		string(payload.STIX.Contain(marked)):                                                   false,
+		bundle(marked + `,{"type":"marking-definition"}`):                                      false,
+		bundle(marked + `,{"type":"indicator"}`):                                               true,
+		bundle(`{"granular_markings":[{"marking_ref":` + amber1 + `}]}`):                       true,
 	} {
 		got, err := markingOf(t, document)
 		Must(t, err)

@@ -47,7 +47,11 @@ func ParseJID(text string) (jid.JID, error) {
 	if err != nil {
 		return jid.JID{}, err
 	}
-	return jid.New(local, strings.ToLower(strings.TrimSuffix(domain, ".")), resource)
+	address, err := jid.New(local, strings.ToLower(strings.TrimSuffix(domain, ".")), resource)
+	if err == nil && strings.Contains("."+address.Domainpart()+".", "..") {
+		return jid.JID{}, errors.New("the domain has an empty label")
+	}
+	return address, err
 }
 
 // Bare returns a normalised address without its resource.

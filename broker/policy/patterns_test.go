@@ -28,6 +28,7 @@ func TestAddressesAreNormalisedByRFC7622(t *testing.T) {
 		"e\u0301@grid.example":    "é@grid.example",
 		"a@xn--bcher-kva.example": "a@bücher.example",
 		"a b@grid.example":        "", "@grid.example": "", "a@grid.example/": "", "a@": "", "a@grid.example/\x01": "",
+		"a@grid..example": "", "a@.example": "", "a@grid.example。": "",
 	} {
 		address, err := policy.ParseJID(text)
 		Equal(t, text+fmt.Sprint(err == nil), text+fmt.Sprint(want != ""))

@@ -100,6 +100,12 @@ func (r *Rules) DecidePeer(m *Member, peer *Peer, id label.ID, writes bool) Deci
 	return Decision{}
 }
 
+// DecideHeld says whether a platform may have an event that has waited for it since
+// before its peer left the Policy. That peer's labels were applied when it came.
+func (r *Rules) DecideHeld(m *Member, id label.ID) Decision {
+	return r.DecidePeer(m, &Peer{Labels: r.Catalog.All}, id, false)
+}
+
 // Covering returns the label that an item needs once it has left its topic: one
 // that also protects what the topic's own label did. It is nil if there is none.
 func (r *Rules) Covering(t *Topic, id label.ID) *label.Label {

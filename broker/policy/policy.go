@@ -42,6 +42,9 @@ type Policy struct {
 	Clearances []Clearance `json:"clearances,omitempty"`
 }
 
+// MaxSize bounds the JSON of a Policy. Half of it has room for about 500,000 platforms.
+const MaxSize = 256 << 20
+
 // Decode reads a Policy. It refuses a field that this release does not know, since
 // that could be one that restricts access.
 func Decode(r io.Reader) (*Policy, error) {

@@ -63,7 +63,9 @@ type keySet struct {
 	mu      sync.Mutex
 	keys    []jose.JSONWebKey
 	fetched time.Time
-	failure error // of the last fetch
+	// failure is that of the last fetch, which ended at tried.
+	failure error
+	tried   time.Time
 	// pending is closed when the fetch that is running has ended, and nil if none is.
 	pending chan struct{}
 }
@@ -88,7 +90,7 @@ func (k *keySets) get(source keySource) *keySet {
 // verify fails only if the keys could not be had, so that the sender tries again.
 func (k *keySets) verify(ctx context.Context, from *policy.Transmitter, t *token) (bool, error) {
 	set := k.get(sourceOf(from))
-	keys, fetched, failure := set.current()
+	keys, fetched, _ := set.current()
 	verified := t.verifiedBy(keys)
 	kid := t.header.text("kid")
 	known := verified || kid != "" && slices.ContainsFunc(keys, func(key jose.JSONWebKey) bool { return key.KeyID == kid })
@@ -96,7 +98,7 @@ func (k *keySets) verify(ctx context.Context, from *policy.Transmitter, t *token
 		return verified, nil
 	}
 	// While jwksURL is failing, a token under a key that is known does not wait for it.
-	if pending := k.refresh(set, fetched); pending != nil && (!verified || failure == nil) {
+	if pending := k.refresh(set, fetched); pending != nil && (!verified || !set.failing()) {
 		select {
 		case <-pending:
 		case <-ctx.Done():
@@ -122,6 +124,12 @@ func (s *keySet) current() (keys []jose.JSONWebKey, fetched time.Time, failure e
 	return s.keys, s.fetched, s.failure
 }
 
+func (s *keySet) failing() bool {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.failure != nil && time.Since(s.tried) < keysFresh
+}
+
 // refresh starts a fetch, unless there has been one since the given time, or too
 // many. It returns the one that is running, if any.
 func (k *keySets) refresh(s *keySet, seen time.Time) <-chan struct{} {
@@ -139,7 +147,7 @@ func (k *keySets) refresh(s *keySet, seen time.Time) <-chan struct{} {
 func (s *keySet) take(keys []jose.JSONWebKey, err error) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if s.failure = nil; err != nil {
+	if s.failure, s.tried = nil, time.Now(); err != nil {
 		s.failure = fmt.Errorf("fetching jwksURL: %s", steady(err))
 	} else {
 		s.keys, s.fetched = keys, time.Now()

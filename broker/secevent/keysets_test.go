@@ -34,6 +34,12 @@ func TestKnownKeysServeWithoutWaitingWhileTheirURLIsFailing(t *testing.T) {
 
 	impatient, cancel := context.WithCancel(t.Context())
 	cancel() // any wait would fail
+	if verified, _ := sets.verify(impatient, from, token); verified {
+		t.Fatal("a failure of long ago let a key pass that may have been withdrawn")
+	}
+	set.mu.Lock()
+	set.tried = time.Now()
+	set.mu.Unlock()
 	for range 2 * fetchBurst {
 		if verified, err := sets.verify(impatient, from, token); !verified {
 			t.Fatalf("the token was not verified: %v", err)

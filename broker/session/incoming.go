@@ -167,6 +167,8 @@ func (in *incoming) handle(stanza *wire.Element) error {
 	receiver, toErr := policy.ParseJID(stanza.Attr("to"))
 	from, to := sender.String(), receiver.String()
 	switch {
+	case rules.Suspended: // it knows no peers, so it would pass over an event and confirm it
+		return errSuspended
 	case !isStanza(stanza, wire.NSServer) || stanza.Prefix != "":
 		return wire.StreamErrorf("unsupported-stanza-type", "<%.50s/> in %.100q is not a stanza", stanza.Name.Local, stanza.Name.Space)
 	case fromErr != nil || toErr != nil:
@@ -263,6 +265,9 @@ func (s *Server) routeRemote(rules *policy.Rules, from, to string, stanza *wire.
 		if err := s.topics.Throttle(policy.Bare(from), 1); err != nil {
 			return err
 		}
+	}
+	if items := stanza.Child(wire.NSPubSubEvent, "event").Child(wire.NSPubSubEvent, "items"); items != nil && fromService && rules.Ended[policy.Bare(to)] {
+		s.unsubscribe(subscription{to, policy.Source{Service: from, Node: items.Attr("node")}})
 	}
 	e, err := seal(rules, from, to, stanza)
 	if err == nil {

@@ -1,10 +1,12 @@
 package session
 
 import (
+	"errors"
 	"slices"
 	"strconv"
 	"strings"
 
+	"github.com/xmppgrid/xmppgrid/broker/audit"
 	"github.com/xmppgrid/xmppgrid/broker/label"
 	"github.com/xmppgrid/xmppgrid/broker/policy"
 	"github.com/xmppgrid/xmppgrid/broker/pubsub"
@@ -91,6 +93,11 @@ func ownPresence(stanza *wire.Element, from, to string) *slot {
 
 func (c *session) directPresence(to string, stanza *wire.Element, available bool) error {
 	if err := c.forward(to, stanza); err != nil {
+		// RFC 6121 §8.5.1 asks this for an account that does not exist, which must look like the rest.
+		if refusal, ok := errors.AsType[*policy.Refusal](err); ok && refusal.Reason == policy.Unreachable {
+			c.server.record(audit.Event{Action: "presence", Platform: c.platform, Target: to}, err)
+			return nil
+		}
 		return err
 	}
 	c.mu.Lock()
@@ -119,7 +126,7 @@ func (c *session) available(forPresence bool) bool {
 func (c *session) unavailableTo(to string) *envelope {
 	var b wire.Buffer
 	return &envelope{
-		from: c.address, to: to, name: "presence", kind: "unavailable", labels: []label.ID{c.server.topics.Rules().Catalog.Default.ID},
+		from: c.address, to: to, name: "presence", kind: "unavailable", withdrawal: true, labels: []label.ID{0},
 		markup: *b.Open("presence", "type", "unavailable", "from", c.address, "to", to),
 	}
 }

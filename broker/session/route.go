@@ -34,6 +34,9 @@ type envelope struct {
 	writes, durable bool
 	// fleeting is set on a message that holds nothing but a chat state.
 	fleeting bool
+	// withdrawal is set on the broker's own word that a presence has ended. It goes
+	// wherever that presence went, also for a platform that is revoked.
+	withdrawal bool
 }
 
 // forward sends a stanza from the client to another platform.
@@ -125,6 +128,9 @@ func labelsIn(catalog *label.Catalog, stanza *wire.Element) ([]label.ID, error) 
 }
 
 func (s *Server) permit(e *envelope) error {
+	if e.withdrawal {
+		return nil
+	}
 	from, to := policy.Bare(e.from), policy.Bare(e.to)
 	if e.solicited {
 		from, to = to, from // it may go where the request could come from

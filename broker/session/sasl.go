@@ -64,6 +64,11 @@ func (f *saslFailure) markup() []byte {
 	return *b.Open("failure", "xmlns", nsSASL).Empty(f.condition).Close("failure")
 }
 
+// restart is an <auth/> in the middle of a handshake, which starts another (RFC 6120 §6.4.2).
+type restart struct{ auth *wire.Element }
+
+func (restart) Error() string { return "the handshake was abandoned for another" }
+
 // authenticate runs SASL with a client. EXTERNAL is offered only for a
 // certificate that has passed (XEP-0178 §2).
 func (s *Server) authenticate(t *transport) (login, error) {
@@ -106,12 +111,14 @@ func (s *Server) authenticate(t *transport) (login, error) {
 // runSASL lets the other side try mechanisms until one succeeds. try returns the
 // data that goes with success.
 func (s *Server) runSASL(t *transport, try func(mechanism string, initial []byte) (login, []byte, error)) (login, error) {
+	var again restart
 	for range maxAttempts {
-		element, err := t.next()
-		if err != nil {
-			return login{}, err
-		} else if element.Name.Space != nsSASL {
-			return login{}, outOfTurn(t, element, "authenticate")
+		element := again.auth
+		if again.auth = nil; element == nil {
+			var err error
+			if element, err = t.nextSASL(); err != nil {
+				return login{}, err
+			}
 		}
 		var proved login
 		initial, err := saslData(element, "auth")
@@ -121,6 +128,9 @@ func (s *Server) runSASL(t *transport, try func(mechanism string, initial []byte
 		if err == nil {
 			proved.mechanism = element.Attr("mechanism")
 			return proved, t.write(saslMarkup("success", initial))
+		}
+		if errors.As(err, &again) {
+			continue
 		}
 		failure, ok := errors.AsType[*saslFailure](err)
 		if !ok {
@@ -137,7 +147,7 @@ func (s *Server) runSASL(t *transport, try func(mechanism string, initial []byte
 // saslData decodes the content of the expected element. It is nil if there is
 // none, and empty for "=" (RFC 6120 §6.4.2).
 func saslData(element *wire.Element, expected string) ([]byte, error) {
-	switch text := strings.TrimSpace(element.Text()); {
+	switch text := element.Text(); {
 	case element.Name.Local == "abort":
 		return nil, &saslFailure{condition: "aborted"}
 	case element.Name.Local != expected:
@@ -148,7 +158,7 @@ func saslData(element *wire.Element, expected string) ([]byte, error) {
 		return []byte{}, nil
 	default:
 		data, err := base64.StdEncoding.Strict().DecodeString(text)
-		if err != nil {
+		if err != nil || strings.ContainsAny(text, "\r\n") { // which the library passes over (RFC 6120 §13.9.1)
 			return nil, &saslFailure{condition: "incorrect-encoding"}
 		}
 		return data, nil
@@ -165,13 +175,21 @@ func (t *transport) challenge(data []byte) ([]byte, error) {
 	if err := t.write(saslMarkup("challenge", data)); err != nil {
 		return nil, err
 	}
-	element, err := t.next()
+	element, err := t.nextSASL()
 	if err != nil {
 		return nil, err
-	} else if element.Name.Space != nsSASL {
-		return nil, outOfTurn(t, element, "authenticate")
+	} else if element.Name.Local == "auth" {
+		return nil, restart{element}
 	}
 	return saslData(element, "response")
+}
+
+func (t *transport) nextSASL() (*wire.Element, error) {
+	element, err := t.next()
+	if err == nil && element.Name.Space != nsSASL {
+		err = outOfTurn(t, element, "authenticate")
+	}
+	return element, err
 }
 
 // external picks which of a certificate's addresses logs in (XEP-0178 §2).

@@ -1,6 +1,7 @@
 package session
 
 import (
+	"bytes"
 	"crypto/tls"
 	"crypto/x509"
 	"strings"
@@ -55,7 +56,7 @@ func (s *Server) scram(t *transport, mechanism string, first []byte) (proved log
 		return proved, nil, err
 	}
 	challenge, err := conversation.Step(string(first))
-	if err != nil {
+	if err != nil || demandsExtension(first) {
 		condition := "malformed-request"
 		if challenge == scram.ErrServerDoesSupportChannelBinding {
 			condition = "not-authorized"
@@ -71,7 +72,7 @@ func (s *Server) scram(t *transport, mechanism string, first []byte) (proved log
 		return proved, nil, errSuspended
 	} else if proved.password == nil {
 		return proved, nil, &saslFailure{condition: "not-authorized", platform: proved.platform, cause: "no grant with a password is in force for this name"}
-	} else if err != nil || !conversation.Valid() {
+	} else if err != nil || !conversation.Valid() || demandsExtension(response) {
 		return proved, nil, &saslFailure{condition: "not-authorized", platform: proved.platform, cause: "the password or the channel binding is wrong"}
 	}
 	if authzid := conversation.AuthzID(); authzid != "" {
@@ -81,6 +82,9 @@ func (s *Server) scram(t *transport, mechanism string, first []byte) (proved log
 	}
 	return proved, []byte(verifier), nil
 }
+
+// demandsExtension follows RFC 5802 §5.1. The library looks only before the name.
+func demandsExtension(message []byte) bool { return bytes.Contains(message, []byte(",m=")) }
 
 // scramConversation fills in proved when the exchange names its user.
 func (s *Server) scramConversation(t *transport, mechanism, first string, proved *login) (*scram.ServerConversation, error) {

@@ -103,15 +103,10 @@ func (s *Service) Configure(owner, node string, edit EditConfig) error {
 	})
 }
 
-// unseen returns the labels that a topic allows and its owner is not cleared for.
-func unseen(rules *policy.Rules, owner *policy.Member, config *policy.TopicConfig) label.Set {
-	return slices.DeleteFunc(slices.Clone(rules.Catalog.All), func(id label.ID) bool { return !config.Allows(id) || owner.Clearance.Has(id) })
-}
-
 // keepUnseen leaves alone whether the topic allows labels that its owner is not
 // cleared for: the owner was not offered them.
 func keepUnseen(rules *policy.Rules, owner *policy.Member, old *policy.TopicConfig, chosen label.Set) label.Set {
-	kept := unseen(rules, owner, old)
+	kept := slices.DeleteFunc(slices.Clone(rules.Catalog.All), func(id label.ID) bool { return !old.Allows(id) || owner.Clearance.Has(id) })
 	if len(chosen) > 0 {
 		return chosen.Union(kept)
 	}
@@ -136,8 +131,8 @@ func (c *change) checkConfigure(a access, old, config *policy.TopicConfig) error
 	if err := checkLabels(c.rules, a.member, config); err != nil {
 		return err
 	}
-	if old.LabelFromPayload && (!config.LabelFromPayload || config.PayloadType != old.PayloadType) && len(unseen(c.rules, a.member, old)) > 0 {
-		return policy.Refuse(policy.NotGranted, "only an owner that is cleared for all that topic %q allows can stop it from honouring markings", a.stored.Node)
+	if old.LabelFromPayload && (!config.LabelFromPayload || config.PayloadType != old.PayloadType) && len(c.rules.Catalog.All.Without(a.member.Clearance)) > 0 {
+		return policy.Refuse(policy.NotGranted, "only an owner that is cleared for every label can stop topic %q from honouring markings", a.stored.Node)
 	}
 	counts, err := c.ItemCounts(a.stored.ID)
 	if err != nil {

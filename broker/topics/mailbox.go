@@ -150,6 +150,9 @@ func (s *Service) admitMail(recipient *policy.Member, d *Delivery) bool {
 	switch d.Kind {
 	case store.Message:
 		err := s.permit(d.Rules, d.Publisher, recipient.JID, d.Label)
+		if fromService := d.Publisher == policy.DomainOf(d.Publisher); fromService && d.Rules.PeerService(d.Publisher) == nil {
+			err = d.Rules.DecideHeld(recipient, d.Label).Err()
+		}
 		if err != nil {
 			s.Audit(audit.Event{Action: "deliver", Platform: d.Publisher, Target: recipient.JID}, err)
 		}

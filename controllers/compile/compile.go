@@ -152,6 +152,8 @@ type compiler struct {
 	jids  map[string]string
 	// tokens holds the grant that has each bearer token, by its hash.
 	tokens map[string]string
+	// size is about how many bytes the grants so far take in the Policy.
+	size int
 }
 
 // Compile compiles a Grid.

@@ -211,3 +211,23 @@ func TestAFaultyTransmitterIsShutAndAFaultyReceiverPaused(t *testing.T) {
 	}
 	Equal(t, strings.Join(reasons, " "), "TokenTaken SecretNotFound InvalidKeys NotSubscribable InvalidURL")
 }
+
+func TestGrantsThatWouldOverfillThePolicyHoldUpNoRevocation(t *testing.T) {
+	all := []string{"Grid soc: roles: [{name: large}]"}
+	for i := range 300 {
+		all = append(all, fmt.Sprintf("PlatformGrant p%03d: roles: [large, large]", i))
+	}
+	in := input(t, append(all, "PlatformGrant z: revoked: true")...)
+	in.Grid.Spec.Roles[0].Publish = slices.Repeat([]v1alpha1.Node{v1alpha1.Node(strings.Repeat("x", 1000))}, 1000)
+	r := compile.Compile(in)
+	Equal(t, len(r.Policy.Platforms[0].Publish), 1000)
+	Equal(t, verdict(r, compile.Grant, "p132").Problem.Reason, "")
+	Equal(t, verdict(r, compile.Grant, "p133").Problem.Reason, "PolicyTooLarge") // 128 MiB hold 133 of 1,003,000 bytes
+	Contains(t, summary(r), "p132 -z")
+}
+
+func TestABearerTokenIsBounded(t *testing.T) {
+	in := input(t, "Grid soc:", "PlatformGrant p: transmitter: {issuer: i, bearerTokenSecretRef: {name: there, key: k}}")
+	in.Secret = func(v1alpha1.SecretKeyReference) ([]byte, bool) { return []byte(strings.Repeat("x", 8193)), true }
+	Contains(t, verdict(compile.Compile(in), compile.Grant, "p").Problem.Message, "at most 8192")
+}

@@ -85,10 +85,13 @@ func (c *compiler) compileGrant(g *v1alpha1.PlatformGrant, v *Verdict, holder, r
 			return
 		}
 		// Without credentials it cannot log in, but its subscriptions go on collecting.
-		v.Admitted = true
 		v.Key, v.Problem = c.setCredentials(&platform, g)
 		v.Problem = cmp.Or(c.setTransmitter(&platform, g.Spec.Transmitter), c.setReceiver(&platform, g.Spec.Receiver), v.Problem)
-		v.Note = c.undeclared(&g.Spec.Rights)
+		if problem := c.makeRoom(&platform); problem.Exists() {
+			v.Key, v.Problem = "", problem
+			return
+		}
+		v.Admitted, v.Note = true, c.undeclared(&g.Spec.Rights)
 	}
 	c.Policy.Platforms = append(c.Policy.Platforms, platform)
 }
@@ -117,7 +120,10 @@ func (c *compiler) jid(g *v1alpha1.PlatformGrant) (string, Problem) {
 func (c *compiler) setRights(platform *policy.Platform, g *v1alpha1.PlatformGrant) Problem {
 	addRights(&platform.Rights, &g.Spec.Rights)
 	roles := c.Grid.Spec.Roles
-	for _, name := range g.Spec.Roles {
+	for n, name := range g.Spec.Roles {
+		if slices.Contains(g.Spec.Roles[:n], name) {
+			continue
+		}
 		i := slices.IndexFunc(roles, func(role v1alpha1.Role) bool { return role.Name == name })
 		if i < 0 {
 			return Fault("UnknownRole", "spec.roles", "role %q is not in Grid %q; add it to the Grid's spec.roles", name, c.Grid.Name)

@@ -71,6 +71,9 @@ func checkURL(field string, address v1alpha1.HTTPSURL) Problem {
 	return Problem{}
 }
 
+// maxBearerToken is what HTTP servers commonly take in one header.
+const maxBearerToken = 8 << 10
+
 func (c *compiler) bearerToken(field string, ref *v1alpha1.SecretKeyReference) (string, Problem) {
 	if ref == nil {
 		return "", Problem{}
@@ -78,6 +81,8 @@ func (c *compiler) bearerToken(field string, ref *v1alpha1.SecretKeyReference) (
 	token, problem := c.secret(field, *ref)
 	if token = strings.TrimSpace(token); !problem.Exists() && (token == "" || strings.ContainsFunc(token, func(r rune) bool { return r <= ' ' || r > '~' })) {
 		return "", Fault("InvalidSecret", field, `a bearer token is printable ASCII without spaces; leave out the word "Bearer"`)
+	} else if len(token) > maxBearerToken {
+		return "", Fault("InvalidSecret", field, "a bearer token can be at most %d bytes long", maxBearerToken)
 	}
 	return token, problem
 }

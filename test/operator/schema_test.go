@@ -60,6 +60,9 @@ func TestAllThatTheSchemasAdmitCanBeDecoded(t *testing.T) {
 		Must(t, yaml.Unmarshal(text, &definition))
 		kind := definition.Spec.Names.Kind
 		eachField(definition.Spec.Versions[0].Schema.OpenAPIV3Schema.Properties["spec"], func(v any) any { return v }, func(field apiextensionsv1.JSONSchemaProps, spec func(any) any) {
+			if field.Format == "int32" && field.Maximum == nil { // API servers before 1.36 ignore the format
+				t.Errorf("%s: %v needs a maximum", kind, spec(0))
+			}
 			for i, value := range awkwardValues(field) {
 				tried++
 				if err := s.admitAndDecode(kind, spec(value)); i == 0 {

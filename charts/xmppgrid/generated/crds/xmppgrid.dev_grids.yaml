@@ -83,6 +83,7 @@ spec:
                   connectionsPerPlatform:
                     description: ConnectionsPerPlatform is 16 by default.
                     format: int32
+                    maximum: 2147483647
                     minimum: 1
                     type: integer
                   maxStanzaSize:
@@ -109,12 +110,14 @@ spec:
                     description: PublishRate bounds a platform's items and messages
                       per second. The default is 10000.
                     format: int32
+                    maximum: 2147483647
                     minimum: 1
                     type: integer
                   topicsPerPlatform:
                     description: TopicsPerPlatform bounds the topics that a platform
                       may create. The default is 1000.
                     format: int32
+                    maximum: 2147483647
                     minimum: 0
                     type: integer
                 type: object
@@ -594,6 +597,7 @@ spec:
                       KeyRevision replaces the signing and decryption keys when it rises. The
                       keys from before are served alongside for 24 hours.
                     format: int32
+                    maximum: 2147483647
                     minimum: 0
                     type: integer
                 type: object

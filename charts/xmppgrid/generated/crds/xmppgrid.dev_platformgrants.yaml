@@ -97,6 +97,7 @@ spec:
                   keyRevision:
                     description: KeyRevision replaces the issued key whenever it changes.
                     format: int32
+                    maximum: 2147483647
                     minimum: 0
                     type: integer
                   passwordSecretRef:
