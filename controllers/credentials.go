@@ -2,8 +2,6 @@ package controllers
 
 import (
 	"context"
-	"crypto/x509"
-	"encoding/pem"
 	"errors"
 	"slices"
 	"time"
@@ -82,7 +80,7 @@ func (o *operator) issue(ctx context.Context, grid *v1alpha1.Grid, grant *v1alph
 		return nil, err
 	}
 	if issued != nil {
-		if key, _ := policy.PinOfPEM(issued.Data[corev1.TLSCertKey]); key == s.Key && key != "" && !expired(issued) {
+		if leaf, err := policy.LeafOfPEM(issued.Data[corev1.TLSCertKey]); err == nil && policy.Pin(leaf) == s.Key && !time.Now().After(leaf.NotAfter) {
 			return issued, nil
 		}
 	}
@@ -90,15 +88,6 @@ func (o *operator) issue(ctx context.Context, grid *v1alpha1.Grid, grant *v1alph
 		return nil, err
 	}
 	return nil, compile.Waiting(compile.ReasonIssuing, "", "waiting for the broker to learn the new key")
-}
-
-func expired(issued *corev1.Secret) bool {
-	block, _ := pem.Decode(issued.Data[corev1.TLSCertKey])
-	if block == nil {
-		return true
-	}
-	leaf, err := x509.ParseCertificate(block.Bytes)
-	return err != nil || time.Now().After(leaf.NotAfter)
 }
 
 // ownCAKey returns the pin of the Grid's own CA, or "" if it has an issuerRef.

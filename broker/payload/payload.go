@@ -123,12 +123,7 @@ func checkSTIX(content string) error {
 
 // checkSET follows RFC 8417 §2.2, since the Grid signs these events for its receivers.
 func checkSET(token string) error {
-	claims, err := Claims(token)
-	if err != nil {
-		return err
-	}
-	var events map[string]json.RawMessage
-	err = json.Unmarshal(claims["events"], &events)
+	_, events, err := decodeToken(token)
 	for name, content := range events {
 		if !IsEventType(name) || !bytes.HasPrefix(content, []byte("{")) {
 			return errors.New("each of a token's events is a JSON object under a URI")
@@ -146,19 +141,24 @@ func IsEventType(name string) bool {
 // Claims returns the claims of a Security Event Token in compact form (RFC 8417).
 // It does not verify the token.
 func Claims(token string) (map[string]json.RawMessage, error) {
+	claims, _, err := decodeToken(token)
+	return claims, err
+}
+
+func decodeToken(token string) (claims, events map[string]json.RawMessage, _ error) {
 	parts := strings.SplitN(strings.TrimSpace(token), ".", 4)
 	if len(parts) != 3 {
-		return nil, errors.New("a Security Event Token has three parts separated by dots")
+		return nil, nil, errors.New("a Security Event Token has three parts separated by dots")
 	}
-	var header, claims, events map[string]json.RawMessage
+	var header map[string]json.RawMessage
 	for i, object := range []any{&header, &claims} {
 		decoded, err := base64.RawURLEncoding.DecodeString(parts[i])
 		if err != nil || json.Unmarshal(decoded, object) != nil {
-			return nil, errors.New("the header and the claims of a Security Event Token are JSON objects in base64url")
+			return nil, nil, errors.New("the header and the claims of a Security Event Token are JSON objects in base64url")
 		}
 	}
 	if json.Unmarshal(claims["events"], &events) != nil || len(events) == 0 {
-		return nil, errors.New(`the token has no "events" claim`)
+		return nil, nil, errors.New(`the token has no "events" claim`)
 	}
-	return claims, nil
+	return claims, events, nil
 }

@@ -28,13 +28,18 @@ func Pin(cert *x509.Certificate) string {
 	return "sha256:" + hex.EncodeToString(sum[:])
 }
 
-// PinOfPEM is Pin for the first certificate of a PEM file.
-func PinOfPEM(data []byte) (string, error) {
+// LeafOfPEM returns the first certificate of a PEM file.
+func LeafOfPEM(data []byte) (*x509.Certificate, error) {
 	block, _ := pem.Decode(data)
 	if block == nil {
-		return "", errors.New("there is no PEM certificate")
+		return nil, errors.New("there is no PEM certificate")
 	}
-	cert, err := x509.ParseCertificate(block.Bytes)
+	return x509.ParseCertificate(block.Bytes)
+}
+
+// PinOfPEM is Pin for that certificate.
+func PinOfPEM(data []byte) (string, error) {
+	cert, err := LeafOfPEM(data)
 	if err != nil {
 		return "", err
 	}

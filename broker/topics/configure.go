@@ -3,7 +3,6 @@ package topics
 import (
 	"crypto/rand"
 	"errors"
-	"slices"
 	"strings"
 	"time"
 
@@ -106,14 +105,18 @@ func (s *Service) Configure(owner, node string, edit EditConfig) error {
 // keepUnseen leaves alone whether the topic allows labels that its owner is not
 // cleared for: the owner was not offered them.
 func keepUnseen(rules *policy.Rules, owner *policy.Member, old *policy.TopicConfig, chosen label.Set) label.Set {
-	kept := slices.DeleteFunc(slices.Clone(rules.Catalog.All), func(id label.ID) bool { return !old.Allows(id) || owner.Clearance.Has(id) })
-	if len(chosen) > 0 {
-		return chosen.Union(kept)
+	before := old.AllowedLabels
+	if len(before) == 0 {
+		before = rules.Catalog.All
 	}
-	if len(old.AllowedLabels) == 0 || len(kept.Union(owner.Clearance)) == len(rules.Catalog.All) {
+	unseen := before.Intersect(rules.Catalog.All).Without(owner.Clearance)
+	if len(chosen) > 0 {
+		return chosen.Union(unseen)
+	}
+	if len(old.AllowedLabels) == 0 || len(unseen.Union(owner.Clearance)) == len(rules.Catalog.All) {
 		return nil
 	}
-	return owner.Clearance.Union(kept)
+	return owner.Clearance.Union(unseen)
 }
 
 func (c *change) checkConfigure(a access, old, config *policy.TopicConfig) error {

@@ -181,8 +181,6 @@ func raised(catalog *label.Catalog, id label.ID, marking string) label.ID {
 	marked, err := catalog.Named(marking)
 	if own == nil || err != nil {
 		return 0
-	} else if own.Dominates(marked) {
-		return id
 	}
 	return cmp.Or(catalog.Join(own, marked), new(label.Label)).ID
 }
